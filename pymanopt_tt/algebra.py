@@ -1,0 +1,263 @@
+"""Tensor-train algebra on plain sequences of cores.
+
+Core ``j`` has shape ``(r_j, n_j, r_(j+1))`` with ``r_0 = r_N = 1``, and unfoldings are in C
+order. Nothing here modifies its arguments. The algorithms are those of Oseledets,
+"Tensor-train decomposition", SIAM J. Sci. Comput. 33 (2011).
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymanopt_tt.linalg import Array, dominant_basis, gram_root, qr, split_scale
+from pymanopt_tt.ranks import Ranks, check_ranks
+
+Cores = Sequence[Array]
+
+_GATHERED = 1 << 20  # core entries gathered at a time by `entries`
+
+
+def as_real(array: ArrayLike, name: str) -> Array:
+    """Return a finite float32 or float64 array, without copying one that already is."""
+    result = np.asarray(array)
+    if result.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {result.dtype}")
+    if result.dtype != np.float32:
+        result = result.astype(np.float64, copy=False)
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name} must be finite; remove the NaN or infinite values")
+    return result
+
+
+def check_cores(cores: Sequence[ArrayLike]) -> list[Array]:
+    """Return the cores as float arrays, having checked that their ranks chain."""
+    arrays = [as_real(core, "Cores") for core in cores]
+    shapes = [core.shape for core in arrays]
+    if (
+        not shapes
+        or any(len(shape) != 3 for shape in shapes)
+        or [shape[0] for shape in shapes] + [1] != [1] + [shape[2] for shape in shapes]
+    ):
+        raise ValueError(
+            "Cores must have shapes (1, n, r), (r, n, r'), ..., (r'', n, 1), with equal ranks "
+            f"where they meet; got {shapes}"
+        )
+    return arrays
+
+
+def check_indices(indices: ArrayLike, shape: Sequence[int]) -> Array:
+    """Return an integer array of shape ``(count, order)`` whose rows lie within ``shape``."""
+    array = np.asarray(indices)
+    if array.ndim != 2 or array.shape[1] != len(shape):
+        raise ValueError(f"indices must have shape (count, {len(shape)}), not {array.shape}")
+    if array.dtype.kind not in "iu":
+        raise ValueError(f"indices must be integers, not {array.dtype}")
+    for mode, size in enumerate(shape):
+        if len(array) and not 0 <= array[:, mode].min() <= array[:, mode].max() < size:
+            raise ValueError(f"indices along mode {mode} must lie between 0 and {size - 1}")
+    return array
+
+
+def shape_of(cores: Cores) -> tuple[int, ...]:
+    """Return the shape of the tensor that the cores represent."""
+    return tuple(core.shape[1] for core in cores)
+
+
+def ranks_of(cores: Cores) -> tuple[int, ...]:
+    """Return the ranks, with the two boundary ones."""
+    return (1, *(core.shape[2] for core in cores))
+
+
+def left_unfolding(core: Array) -> Array:
+    """View a core as a matrix with its right rank as columns."""
+    return core.reshape(-1, core.shape[2])
+
+
+def right_unfolding(core: Array) -> Array:
+    """View a core as a matrix with its left rank as rows."""
+    return core.reshape(core.shape[0], -1)
+
+
+def multiply_left(matrix: Array, core: Array) -> Array:
+    """Multiply a matrix into a core's left rank."""
+    return (matrix @ right_unfolding(core)).reshape(len(matrix), *core.shape[1:])
+
+
+def multiply_right(core: Array, matrix: Array) -> Array:
+    """Multiply a matrix into a core's right rank."""
+    return (left_unfolding(core) @ matrix).reshape(*core.shape[:2], matrix.shape[1])
+
+
+def reverse(cores: Cores) -> list[Array]:
+    """Return the train of the tensor with its modes in the opposite order."""
+    return [core.transpose(2, 1, 0) for core in reversed(cores)]
+
+
+def _train(cores: Any) -> Any:
+    # Iterating over a tangent vector gives velocities, which are not the cores of anything.
+    return cores.to_train() if hasattr(cores, "to_train") else cores
+
+
+def to_dense(cores: Sequence[Any]) -> Any:
+    """Contract a train, or a tangent vector, into the full tensor.
+
+    Only operators and methods common to NumPy, autograd, JAX and PyTorch are used, so the
+    result is differentiable under each.
+
+    Args:
+        cores: Arrays of shapes ``(r_j, n_j, r_(j+1))``.
+
+    Returns:
+        An array of shape ``(n_0, ..., n_(N-1))``, of the cores' own kind.
+    """
+    cores = _train(cores)
+    result = cores[0]
+    for core in cores[1:]:
+        rank = core.shape[0]
+        result = result.reshape((-1, rank)) @ core.reshape((rank, -1))
+    return result.reshape(shape_of(cores))
+
+
+def _gather(cores: Sequence[Any], indices: Array) -> Any:
+    columns = np.array(indices.T, dtype=np.int64, order="C")
+    rows = cores[0].swapaxes(0, 1)[columns[0]]  # (count, 1, rank)
+    for core, column in zip(cores[1:], columns[1:], strict=True):
+        rows = rows @ core.swapaxes(0, 1)[column]
+    return rows.reshape((len(indices),))
+
+
+def entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
+    """Evaluate a train, or a tangent vector, at some indices without forming the tensor.
+
+    Differentiable with respect to the cores under autograd, JAX and PyTorch.
+
+    Args:
+        cores: Arrays of shapes ``(r_j, n_j, r_(j+1))``.
+        indices: Integers of shape ``(count, order)``.
+
+    Returns:
+        An array of shape ``(count,)``, of the cores' own kind.
+    """
+    cores = _train(cores)
+    rows = check_indices(indices, shape_of(cores))
+    step = max(_GATHERED // max(ranks_of(cores)) ** 2, 1)
+    if len(rows) <= step or not all(isinstance(core, np.ndarray) for core in cores):
+        return _gather(cores, rows)
+    return np.concatenate([_gather(cores, rows[i : i + step]) for i in range(0, len(rows), step)])
+
+
+def decompose(array: ArrayLike, ranks: Ranks) -> list[Array]:
+    """Return the left-orthogonal cores of the TT-SVD of a dense array."""
+    rest = as_real(array, "The array")
+    shape = rest.shape
+    bonds = check_ranks(shape, ranks)
+    cores = []
+    for j, size in enumerate(shape[:-1]):
+        rest = rest.reshape(bonds[j] * size, -1)
+        narrow = gram_root(rest.T).T.astype(rest.dtype) if len(rest) < rest.shape[1] else rest
+        basis = dominant_basis(narrow, np.eye(narrow.shape[1]), bonds[j + 1])
+        cores.append(basis.reshape(bonds[j], size, -1))
+        rest = basis.T @ rest
+    return [*cores, rest.reshape(bonds[-2], shape[-1], 1)]
+
+
+def orthogonalize(cores: Cores, center: int = -1) -> list[Array]:
+    """Return the same tensor with cores left-orthogonal before ``center``, right after."""
+    result = list(cores)
+    center = range(len(result))[center]
+    exponent = 0  # kept apart, so that only a tensor whose own norm overflows does
+    for steps in (center, len(result) - 1 - center):
+        for j in range(steps):
+            basis, upper = qr(left_unfolding(result[j]))
+            upper, shift = split_scale(upper)
+            exponent += shift
+            result[j] = basis.reshape(*result[j].shape[:2], -1)
+            result[j + 1] = multiply_left(upper, result[j + 1])
+        result = reverse(result)
+    result[center] = np.ldexp(result[center], exponent)
+    return [np.ascontiguousarray(core) for core in result]
+
+
+def round_train(cores: Cores, ranks: Ranks) -> list[Array]:
+    """Return the TT-SVD of a train at exactly these ranks, as left-orthogonal cores.
+
+    Ranks above the tensor's own are reached with zero singular values.
+    """
+    bonds = check_ranks(shape_of(cores), ranks)
+    dtype = np.result_type(*{core.dtype for core in cores})
+    # weights[j] is, up to scale, the cores after j with their orthonormal part removed.
+    weights = [np.ones((1, 1))]
+    for core in cores[:0:-1]:
+        weighted = multiply_right(core, weights[0].astype(dtype))
+        weights.insert(0, split_scale(gram_root(right_unfolding(weighted).T).T)[0])
+    result, current, exponent = [], cores[0].astype(dtype, copy=False), 0
+    for j, following in enumerate(cores[1:]):
+        matrix = left_unfolding(current)
+        basis = dominant_basis(matrix, weights[j], bonds[j + 1])
+        result.append(basis.reshape(*current.shape[:2], -1))
+        carry, shift = split_scale(basis.T @ matrix)
+        exponent += shift
+        current = multiply_left(carry, following)
+    return [*result, np.ldexp(current, exponent)]
+
+
+def _check_same_shape(cores_a: Cores, cores_b: Cores) -> None:
+    if shape_of(cores_a) != shape_of(cores_b):
+        raise ValueError(
+            f"The trains must have one shape, not {shape_of(cores_a)} and {shape_of(cores_b)}"
+        )
+
+
+def block_core(blocks: Sequence[Sequence[Array | None]]) -> Array:
+    """Assemble a core from a grid of cores, laid out over the two ranks. None means zeros."""
+    present = [block for row in blocks for block in row if block is not None]
+    heights = [next(b.shape[0] for b in row if b is not None) for row in blocks]
+    columns = zip(*blocks, strict=True)
+    widths = [next(b.shape[2] for b in column if b is not None) for column in columns]
+    core = np.zeros((sum(heights), present[0].shape[1], sum(widths)), np.result_type(*present))
+    top = 0
+    for row, height in zip(blocks, heights, strict=True):
+        left = 0
+        for block, width in zip(row, widths, strict=True):
+            if block is not None:
+                core[top : top + height, :, left : left + width] = block
+            left += width
+        top += height
+    return core
+
+
+def add(cores_a: Cores, cores_b: Cores) -> list[Array]:
+    """Return the train of the sum, whose ranks are the sums of the ranks."""
+    _check_same_shape(cores_a, cores_b)
+    inner_cores = zip(cores_a[1:-1], cores_b[1:-1], strict=True)
+    return [
+        block_core([[cores_a[0], cores_b[0]]]),
+        *(block_core([[a, None], [None, b]]) for a, b in inner_cores),
+        block_core([[cores_a[-1]], [cores_b[-1]]]),
+    ]
+
+
+def hadamard(cores_a: Cores, cores_b: Cores) -> list[Array]:
+    """Return the train of the entrywise product, whose ranks are the products of the ranks."""
+    _check_same_shape(cores_a, cores_b)
+    return [
+        np.einsum("aib,cid->acibd", a, b).reshape(len(a) * len(b), a.shape[1], -1)
+        for a, b in zip(cores_a, cores_b, strict=True)
+    ]
+
+
+def partial_inner_products(cores_a: Cores, cores_b: Cores) -> list[Array]:
+    """Contract the first 0, 1, ... cores of two trains; each is (rank of a, rank of b)."""
+    products = [np.ones((1, 1), np.float32)]  # float32 never widens the cores' dtype
+    for a, b in zip(cores_a, cores_b, strict=True):
+        carried = b if len(products) == 1 else multiply_left(products[-1], b)
+        products.append(left_unfolding(a).T @ left_unfolding(carried))
+    return products
+
+
+def inner(cores_a: Cores, cores_b: Cores) -> float:
+    """Return the Frobenius inner product of two trains."""
+    _check_same_shape(cores_a, cores_b)
+    return float(partial_inner_products(cores_a, cores_b)[-1][0, 0])

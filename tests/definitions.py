@@ -1,0 +1,75 @@
+"""Dense definitions, written without the packages, against which the packages are tested."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+
+def dense(cores):
+    result = np.ones(1)
+    for core in cores:
+        result = np.tensordot(result, core, 1)
+    return result[..., 0]
+
+
+def random_cores(rng, shape, ranks):
+    return [rng.standard_normal((ranks[j], n, ranks[j + 1])) for j, n in enumerate(shape)]
+
+
+def truncate(array, ranks):
+    """TT-SVD as successive best approximations of the unfoldings."""
+    result = array
+    for j in range(1, array.ndim):
+        u, s, vt = np.linalg.svd(result.reshape(np.prod(array.shape[:j]), -1), full_matrices=False)
+        result = (u[:, : ranks[j]] * s[: ranks[j]]) @ vt[: ranks[j]]
+    return result.reshape(array.shape)
+
+
+def tangent_basis(cores):
+    """An orthonormal basis of the range of the Jacobian of cores -> tensor."""
+    columns = []
+    for j, core in enumerate(cores):
+        for unit in np.eye(core.size):
+            columns.append(dense([*cores[:j], unit.reshape(core.shape), *cores[j + 1 :]]).ravel())
+    u, s, _ = np.linalg.svd(np.array(columns).T, full_matrices=False)
+    return u[:, s > 1e-10 * s[0]]
+
+
+def project(cores, array):
+    basis = tangent_basis(cores)
+    return (basis @ (basis.T @ array.ravel())).reshape(array.shape)
+
+
+@st.composite
+def shapes_and_ranks(draw):
+    """Orders 2 to 6, with modes of size 1, and ranks from 1 to full."""
+    order = draw(st.integers(2, 6))
+    shape = draw(st.tuples(*[st.integers(1, 5 if order < 4 else 3)] * order))
+    ranks = [1, *draw(st.tuples(*[st.sampled_from([1, 2, 3, 99])] * (order - 1))), 1]
+    for _ in shape:
+        for j in range(1, order):
+            ranks[j] = min(ranks[j], ranks[j - 1] * shape[j - 1], ranks[j + 1] * shape[j])
+    return shape, tuple(ranks)
+
+
+def taylor_slopes(problem, point, vector):
+    """Slopes, on log scales, of the errors of the first- and second-order models."""
+    manifold, steps = problem.manifold, np.logspace(-3, -2, 4)
+    slope = manifold.inner_product(point, problem.riemannian_gradient(point), vector)
+    curvature = manifold.inner_product(point, problem.riemannian_hessian(point, vector), vector)
+    costs = [float(problem.cost(manifold.retraction(point, t * vector))) for t in steps]
+    first = np.array(costs) - float(problem.cost(point)) - steps * slope
+    second = first - steps**2 * curvature / 2
+    return [np.polyfit(np.log(steps), np.log(np.abs(e)), 1)[0] for e in (first, second)]
+
+
+def assert_second_order(problem, point, length=1):
+    manifold = problem.manifold
+    np.random.seed(0)
+    a, b = manifold.random_tangent_vector(point), manifold.random_tangent_vector(point)
+    gradient = problem.riemannian_gradient(point)
+    assert manifold.norm(point, gradient) > 1e-3
+    a = a + gradient / manifold.norm(point, gradient)  # a random one has almost no cubic term
+    np.testing.assert_allclose(taylor_slopes(problem, point, length * a), [2, 3], atol=0.1)
+    hessian_a, hessian_b = (problem.riemannian_hessian(point, v) for v in (a, b))
+    gap = manifold.inner_product(point, hessian_a, b) - manifold.inner_product(point, a, hessian_b)
+    assert abs(gap) < 1e-10 * max(1, manifold.norm(point, hessian_a))

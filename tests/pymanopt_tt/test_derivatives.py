@@ -1,0 +1,138 @@
+import autograd.numpy as anp
+import numpy as np
+import pymanopt
+import pytest
+from numpy.testing import assert_allclose
+from pymanopt.manifolds import Product, SymmetricPositiveDefinite
+from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+
+from pymanopt_tt import FixedRankTT, entries, to_dense
+from tests.definitions import assert_second_order, dense, project
+
+
+@pytest.fixture(params=["autograd", "jax", "pytorch"])
+def backend(request):
+    """A decorator factory, and the conversion of constants for it."""
+    if request.param == "pytorch":
+        return pymanopt.function.pytorch, pytest.importorskip("torch").from_numpy
+    pytest.importorskip(request.param)
+    return getattr(pymanopt.function, request.param), np.asarray
+
+
+def distance_problem(manifold, target):
+    @pymanopt.function.autograd(manifold)
+    def cost(*cores):
+        return anp.sum((to_dense(cores) - target) ** 2) / 2
+
+    return pymanopt.Problem(manifold, cost)
+
+
+@pytest.mark.parametrize("shape", [(5, 6), (4, 3, 1, 5)])
+def test_autodiff_alone(backend, shape):
+    decorator, constant = backend
+    rng = np.random.default_rng(0)
+    manifold = FixedRankTT(shape, 2)
+    array, indices = rng.standard_normal(shape), rng.integers(0, shape, (25, len(shape)))
+
+    @decorator(manifold)
+    def cost(*cores):
+        return ((to_dense(cores) - constant(array)) ** 4).sum() + entries(cores, indices).sum()
+
+    problem, point = pymanopt.Problem(manifold, cost), manifold.random_point(1)
+    gradient = 4 * (dense(point) - array) ** 3
+    np.add.at(gradient, tuple(indices.T), 1)
+    found = to_dense(problem.riemannian_gradient(point))
+    assert_allclose(found, project(point, gradient), atol=1e-9)
+    assert_second_order(problem, point)
+
+
+def test_autodiff_in_a_product(backend):
+    decorator, constant = backend
+    parts = [FixedRankTT((4, 5, 3), 2), FixedRankTT((3, 6), 2), SymmetricPositiveDefinite(3)]
+    manifold, target = Product(parts), np.random.default_rng(0).standard_normal((4, 5, 6))
+
+    @decorator(manifold)
+    def cost(*arrays):
+        model = to_dense(arrays[:3]) @ arrays[5] @ to_dense(arrays[3:5])
+        return ((model - constant(target)) ** 2).sum()
+
+    np.random.seed(1)
+    assert_second_order(pymanopt.Problem(manifold, cost), manifold.random_point())
+
+
+def completion_problem(manifold, indices, values):
+    numpy = pymanopt.function.numpy(manifold)
+
+    def gradient(*cores):
+        return manifold.ambient((indices, entries(cores, indices) - values))
+
+    def hessian(*arrays):
+        order = len(manifold.shape)
+        direction = manifold.tangent_vector(arrays[:order], arrays[order:])
+        return manifold.ambient((indices, entries(direction, indices)))
+
+    return pymanopt.Problem(
+        manifold,
+        numpy(lambda *cores: np.sum((entries(cores, indices) - values) ** 2) / 2),
+        euclidean_gradient=numpy(gradient),
+        euclidean_hessian=numpy(hessian),
+    )
+
+
+def test_trust_regions_converge_superlinearly_on_completion():
+    rng = np.random.default_rng(0)
+    manifold = FixedRankTT((10, 10, 10), 3)
+    truth = 30 * dense(manifold.random_point(0))
+    indices = np.argwhere(rng.random(manifold.shape) < 0.6)
+    problem = completion_problem(manifold, indices, truth[tuple(indices.T)])
+    start = manifold.to_point(truth + rng.standard_normal(manifold.shape))
+    assert_second_order(problem, start, length=3)
+    norms = []
+    while not norms or norms[-1] > 1e-10:
+        assert len(norms) < 15
+        optimizer = TrustRegions(verbosity=0, max_iterations=len(norms) + 1, min_gradient_norm=0)
+        result = optimizer.run(problem, initial_point=start)
+        norms.append(result.gradient_norm)
+    assert norms[-2] < norms[-3] ** 1.5 < 1e-3
+    assert_allclose(dense(result.point), truth, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:pymanopt.optimizers")  # 0 / 0 at an exact fit
+@pytest.mark.parametrize("optimizer", [SteepestDescent, ConjugateGradient, TrustRegions])
+@pytest.mark.parametrize("start", ["zero", "random", 1e-8, 1e-14])
+@pytest.mark.parametrize("hand_written", [False, True])
+def test_overestimated_ranks_stay_finite(optimizer, start, hand_written):
+    manifold, low = FixedRankTT((5, 6, 5), 3), FixedRankTT((5, 6, 5), 1)
+    target = dense(low.random_point(0))
+    if start == "zero":
+        point = manifold.to_point(0 * target)
+    elif start == "random":
+        point = manifold.random_point(1)
+    else:
+        point = manifold.to_point(
+            dense(low.random_point(1)) + start * dense(manifold.random_point(2))
+        )
+    problem = distance_problem(manifold, target)
+    if hand_written:
+        problem = completion_problem(manifold, np.argwhere(target != 9), target.ravel())
+    result = optimizer(verbosity=0, max_iterations=12).run(problem, initial_point=point)
+    assert all(np.isfinite(core).all() for core in result.point)
+    assert result.cost <= problem.cost(point)
+
+
+def test_order_50_needs_no_dense_tensor():
+    manifold = FixedRankTT((10,) * 50, 5)
+    indices = np.random.default_rng(0).integers(0, 10, (50, 50))
+    point = manifold.random_point(0)
+    direction = manifold.random_tangent_vector(point, 1)
+
+    @pymanopt.function.autograd(manifold)
+    def cost(*cores):
+        return anp.sum((entries(cores, indices) - 1e-25) ** 2) / 2
+
+    automatic = pymanopt.Problem(manifold, cost).riemannian_hessian(point, direction)
+    by_hand = completion_problem(manifold, indices, np.full(50, 1e-25))
+    gap = automatic - by_hand.riemannian_hessian(point, direction)
+    assert manifold.norm(point, gap) < 1e-9 * manifold.norm(point, automatic)
+    step = manifold.dist(point, manifold.retraction(point, 1e-4 * direction))
+    assert_allclose(step, 1e-4, rtol=1e-4)
