@@ -248,16 +248,10 @@ def hadamard(cores_a: Cores, cores_b: Cores) -> list[Array]:
     ]
 
 
-def partial_inner_products(cores_a: Cores, cores_b: Cores) -> list[Array]:
-    """Contract the first 0, 1, ... cores of two trains; each is (rank of a, rank of b)."""
-    products = [np.ones((1, 1), np.float32)]  # float32 never widens the cores' dtype
-    for a, b in zip(cores_a, cores_b, strict=True):
-        carried = b if len(products) == 1 else multiply_left(products[-1], b)
-        products.append(left_unfolding(a).T @ left_unfolding(carried))
-    return products
-
-
 def inner(cores_a: Cores, cores_b: Cores) -> float:
     """Return the Frobenius inner product of two trains."""
     _check_same_shape(cores_a, cores_b)
-    return float(partial_inner_products(cores_a, cores_b)[-1][0, 0])
+    product = np.ones((1, 1))
+    for a, b in zip(cores_a, cores_b, strict=True):
+        product = left_unfolding(a).T @ left_unfolding(multiply_left(product, b))
+    return float(product[0, 0])

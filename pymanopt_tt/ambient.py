@@ -20,8 +20,6 @@ from pymanopt_tt.algebra import (
     left_unfolding,
     multiply_left,
     multiply_right,
-    partial_inner_products,
-    reverse,
     right_unfolding,
     shape_of,
 )
@@ -111,10 +109,15 @@ class Train(Ambient):
 
     def contract(self, left: Cores, right: Cores) -> list[Array]:
         cores = self._cores
-        before = partial_inner_products(left[:-1], cores[:-1])
-        after = partial_inner_products(reverse(cores[1:]), reverse(right[1:]))[::-1]
-        parts = [cores[0], *map(multiply_left, before[1:], cores[1:])]
-        return [*map(multiply_right, parts[:-1], after), parts[-1]]
+        parts = [cores[0]]  # each core, with all that comes before it contracted in
+        for other, core in zip(left, cores[1:], strict=False):
+            parts.append(multiply_left(left_unfolding(other).T @ left_unfolding(parts[-1]), core))
+        carried = cores[-1]
+        for j in range(len(cores) - 1, 0, -1):
+            after = right_unfolding(carried) @ right_unfolding(right[j]).T
+            parts[j - 1] = multiply_right(parts[j - 1], after)
+            carried = multiply_right(cores[j - 1], after) if j > 1 else carried
+        return parts
 
 
 def _sparse(indices: Any, values: Any, shape: Sequence[int]) -> Ambient:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_EPS = float(np.finfo(np.float64).eps)
+_SHIFT = 1e-13
 _MIN_GRAM_SIZE = 4096  # below this many entries, Householder's single call is faster
 _BLOCK = 1 << 16  # entries converted to float64 at a time
 
@@ -24,7 +24,7 @@ def _row_blocks(matrix: Array) -> list[slice]:
 
 def dot(array_a: Array, array_b: Array) -> float:
     """Return the Frobenius inner product, adding up short runs of entries in float64."""
-    a, b, run = array_a.ravel(), array_b.ravel(), 1 << 14
+    a, b, run = array_a.ravel(), array_b.ravel(), 1 << 15
     return sum(float(a[i : i + run] @ b[i : i + run]) for i in range(0, len(a), run))
 
 
@@ -38,56 +38,74 @@ def _gram(matrix: Array) -> Array:
 
 
 def _is_tall(matrix: Array) -> bool:
-    return matrix.size >= _MIN_GRAM_SIZE and len(matrix) >= 2 * matrix.shape[1]
+    return matrix.size >= _MIN_GRAM_SIZE and len(matrix) >= matrix.shape[1]
 
 
-def _cholesky_pass(matrix: Array) -> tuple[Array, Array, float] | None:
-    """Return Q, R and the condition number with unit columns; None if that is too large."""
+def _cholesky(matrix: Array) -> tuple[Array, Array]:
+    """Return the Cholesky factor of the Gram matrix of the normalised columns, and their norms.
+
+    For float32, a shift of about its precision squared makes dependent columns factorable.
+    """
     gram = _gram(matrix)
     norms = np.sqrt(np.diagonal(gram))
-    if not (norms.min() > 1e-100 and norms.max() < 1e100):
-        return None
-    try:
-        upper = np.linalg.cholesky(gram / np.outer(norms, norms)).T
-    except np.linalg.LinAlgError:
-        return None
-    inverse = np.linalg.inv(upper)
-    condition = float(np.linalg.norm(inverse)) / np.sqrt(len(inverse))
-    if not condition < (1e4 if matrix.dtype == np.float32 else 1e2):
-        return None
-    inverse /= norms[:, None]
-    if condition < 2:
-        return matrix @ inverse.astype(matrix.dtype), upper * norms, condition
-    basis = np.empty(matrix.shape, matrix.dtype)
-    for rows in _row_blocks(matrix):
-        basis[rows] = matrix[rows] @ inverse
-    return basis, upper * norms, condition
+    divisor = np.where(norms > 0, norms, 1)
+    with np.errstate(invalid="ignore"):
+        gram = gram / divisor / divisor[:, None]
+    if matrix.dtype == np.float32:
+        gram += _SHIFT * np.eye(len(gram))
+    return np.linalg.cholesky(gram).T, norms
+
+
+def _invert_upper(upper: Array) -> Array:
+    # SciPy's routine runs on a second BLAS, whose idle threads compete with NumPy's.
+    half = len(upper) // 2
+    if half < 24:
+        return np.linalg.inv(upper)
+    inverse = np.zeros(upper.shape)
+    first = inverse[:half, :half] = _invert_upper(upper[:half, :half])
+    second = inverse[half:, half:] = _invert_upper(upper[half:, half:])
+    inverse[:half, half:] = -first @ upper[:half, half:] @ second
+    return inverse
+
+
+def _cholesky_qr(matrix: Array) -> tuple[Array, Array] | None:
+    """Orthonormalise in up to three passes; None if the matrix is too ill-conditioned."""
+    single, total = matrix.dtype == np.float32, np.eye(matrix.shape[1])
+    for _ in range(3):
+        try:
+            upper, norms = _cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return None
+        inverse = _invert_upper(upper)
+        condition = np.linalg.norm(inverse) / np.sqrt(len(inverse))
+        if not (norms.min() > 1e-30 and norms.max() < 1e100 and (single or condition < 100)):
+            return None
+        inverse /= norms[:, None]
+        total = (upper * norms) @ total
+        if condition < 2 or not single:
+            matrix = matrix @ inverse.astype(matrix.dtype)
+        else:
+            source, matrix = matrix, np.empty(matrix.shape, matrix.dtype)
+            for rows in _row_blocks(source):
+                matrix[rows] = source[rows] @ inverse
+        if condition < (500 if single else 2):
+            return matrix, total.astype(matrix.dtype)
+    return None
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
     """Return a thin QR factorisation. Q has orthonormal columns whatever the matrix's rank."""
-    first = _cholesky_pass(matrix) if _is_tall(matrix) else None
-    if first is not None:
-        basis, upper, condition = first
-        if _EPS * condition**2 <= 4 * np.finfo(matrix.dtype).eps:
-            return basis, upper.astype(matrix.dtype)
-        second = _cholesky_pass(basis)
-        if second is not None:
-            return second[0], (second[1] @ upper).astype(matrix.dtype)
-    basis, upper = np.linalg.qr(matrix)
+    basis, upper = (_is_tall(matrix) and _cholesky_qr(matrix)) or np.linalg.qr(matrix)
     return basis, upper
 
 
 def gram_root(matrix: Array) -> Array:
-    """Return a small float64 matrix R with ``R.T @ R == matrix.T @ matrix``."""
-    if matrix.dtype != np.float32 or not _is_tall(matrix):
-        return np.linalg.qr(matrix.astype(np.float64, copy=False), mode="r")
-    gram = _gram(matrix)
-    norms = np.sqrt(np.diagonal(gram))
-    divisor = np.where(norms > 0, norms, 1)
-    # The shift makes dependent columns factorable, and moves R by about float32's precision.
-    shifted = gram / np.outer(divisor, divisor) + 1e-13 * np.eye(len(gram))
-    return np.linalg.cholesky(shifted).T * norms
+    """Return a float64 matrix R, no taller than wide, with ``R.T @ R == matrix.T @ matrix``."""
+    if matrix.dtype == np.float32 and _is_tall(matrix):
+        upper, norms = _cholesky(matrix)
+        return upper * norms
+    matrix = matrix.astype(np.float64, copy=False)
+    return matrix if len(matrix) <= matrix.shape[1] else np.linalg.qr(matrix, mode="r")
 
 
 def dominant_basis(matrix: Array, weight: Array, rank: int) -> Array:
@@ -95,13 +113,14 @@ def dominant_basis(matrix: Array, weight: Array, rank: int) -> Array:
 
     Where the product has fewer directions than that, the basis is completed arbitrarily.
     """
-    small = gram_root(matrix) @ weight
-    if matrix.dtype == np.float32:
-        right = np.linalg.eigh(small.T @ small)[1][:, ::-1][:, :rank]
-    else:
-        right = np.linalg.svd(small, full_matrices=False)[2][:rank].T
+    if weight.shape[1] > rank:
+        small = gram_root(matrix) @ weight
+        if matrix.dtype == np.float32:
+            weight = weight @ np.linalg.eigh(small.T @ small)[1][:, ::-1][:, :rank]
+        else:
+            weight = weight @ np.linalg.svd(small, full_matrices=False)[2][:rank].T
     mixing = np.zeros((matrix.shape[1], rank), matrix.dtype)
-    mixing[:, : right.shape[1]] = weight @ right
+    mixing[:, : weight.shape[1]] = weight
     return qr(matrix @ mixing)[0]
 
 

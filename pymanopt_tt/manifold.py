@@ -97,7 +97,8 @@ class FixedRankTT(Manifold):
             raise ValueError(f"The tensor must have shape {self.shape}, not {shape}")
         return Point((decompose if dense else round_train)(source, self.ranks))
 
-    def _point(self, cores: Sequence[Any]) -> Point:
+    def check_point(self, cores: Sequence[Any]) -> Point:
+        """Return these very cores as a point, or raise ValueError if they are not one."""
         point = Point.find(cores)
         arrays = check_cores(cores) if point is None else point
         fits = [core.shape for core in arrays] == self._core_shapes
@@ -121,7 +122,7 @@ class FixedRankTT(Manifold):
         found = TangentVector.find(velocities)
         if found is not None:
             return found
-        base = self._point(point)
+        base = self.check_point(point)
         moves = [*map(multiply_right, velocities[:-1], base.bonds), velocities[-1]]
         return self.projection(base, TangentVector(base, moves).to_train())
 
@@ -161,11 +162,11 @@ class FixedRankTT(Manifold):
             vector: A dense array; a SciPy sparse array or a pair ``(indices, values)``, where
                 values at a repeated index add up; cores of any ranks; or a tangent vector.
         """
-        return as_ambient(vector, self.shape).project(self._point(point))
+        return as_ambient(vector, self.shape).project(self.check_point(point))
 
     def to_tangent_space(self, point: Sequence[Any], vector: Any) -> TangentVector:
         """Restore the gauge conditions, which rounding errors erode."""
-        base = self._point(point)
+        base = self.check_point(point)
         if isinstance(vector, TangentVector) and vector.point is base:
             return TangentVector.gauged(base, vector.variations)
         return self.projection(base, vector)
@@ -182,7 +183,7 @@ class FixedRankTT(Manifold):
                 the Euclidean gradient can be passed as it is.
         """
         ambient = as_ambient(normal_vector, self.shape)
-        tangent_part = Train(ambient.project(self._point(point)).to_train())
+        tangent_part = Train(ambient.project(self.check_point(point)).to_train())
         return ambient.bend(tangent_vector) - tangent_part.bend(tangent_vector)
 
     def _marked(self, derivative: Any) -> Ambient | None:
@@ -208,7 +209,7 @@ class FixedRankTT(Manifold):
         self, point: Sequence[Any], euclidean_gradient: Any
     ) -> TangentVector:
         """Convert per-core derivatives, or an ambient gradient, to the Riemannian gradient."""
-        base, ambient = self._point(point), self._marked(euclidean_gradient)
+        base, ambient = self.check_point(point), self._marked(euclidean_gradient)
         if ambient is None:
             return self._from_core_derivatives(base, euclidean_gradient)
         return ambient.project(base)
@@ -221,7 +222,7 @@ class FixedRankTT(Manifold):
         tangent_vector: TangentVector,
     ) -> TangentVector:
         """Convert per-core or ambient derivatives to the exact Riemannian Hessian."""
-        base = self._point(point)
+        base = self.check_point(point)
         gradient, hessian = self._marked(euclidean_gradient), self._marked(euclidean_hessian)
         if hessian is None:
             # A per-core Hessian holds the bending of the whole gradient, of which only that of
@@ -243,7 +244,7 @@ class FixedRankTT(Manifold):
         where the gradient is exactly zero, and then rejects the step and stops.
         """
         if not all(np.isfinite(part).all() for part in tangent_vector.variations):
-            return self._point(point)
+            return self.check_point(point)
         return Point(round_train(tangent_vector.to_train(plus_point=True), self.ranks))
 
     def transport(
@@ -254,7 +255,7 @@ class FixedRankTT(Manifold):
 
     def zero_vector(self, point: Sequence[Any]) -> TangentVector:
         """Return the zero tangent vector."""
-        base = self._point(point)
+        base = self.check_point(point)
         return TangentVector(base, [np.zeros_like(core) for core in base])
 
     def random_point(self, random_state: Seed = None) -> Point:
@@ -268,6 +269,6 @@ class FixedRankTT(Manifold):
         self, point: Sequence[Any], random_state: Seed = None
     ) -> TangentVector:
         """Return a uniformly random tangent vector of norm 1."""
-        base, normal = self._point(point), _normal_sampler(random_state)
+        base, normal = self.check_point(point), _normal_sampler(random_state)
         vector = TangentVector.gauged(base, [normal(c.shape).astype(c.dtype) for c in base])
         return vector / self.norm(base, vector)

@@ -107,7 +107,8 @@ class TangentVector:
             if len(basis) == basis.shape[1]:
                 result.append(np.zeros_like(core))
             else:
-                result.append((matrix - basis @ (basis.T @ matrix)).reshape(core.shape))
+                along = basis @ (basis.T @ matrix)
+                result.append(np.subtract(matrix, along, out=along).reshape(core.shape))
         return cls(point, [*result, variations[-1]])
 
     @staticmethod

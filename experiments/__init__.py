@@ -1,0 +1,1 @@
+"""The paper's figures, its baselines, and benchmarks. Runs from a checkout."""

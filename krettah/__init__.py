@@ -1,0 +1,53 @@
+"""Fill gaps in multi-way data by kernel regression with tensor trains.
+
+Names are imported on first use, so that the command line answers at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from krettah.estimator import KReTTaH
+    from krettah.imputer import Imputer, impute
+    from krettah.loading import load
+    from krettah.objective.incidence import incidence_matrices
+    from krettah.objective.regularizers import GraphFlow, Regularizer, Smoothness
+    from krettah.solver.line_search import Armijo
+    from krettah.tuning import grid_search, l_curve
+
+__all__ = [
+    "Armijo",
+    "GraphFlow",
+    "Imputer",
+    "KReTTaH",
+    "Regularizer",
+    "Smoothness",
+    "grid_search",
+    "impute",
+    "incidence_matrices",
+    "l_curve",
+    "load",
+]
+
+_HOMES = {
+    "estimator": ["KReTTaH"],
+    "imputer": ["Imputer", "impute"],
+    "loading": ["load"],
+    "objective.incidence": ["incidence_matrices"],
+    "objective.regularizers": ["GraphFlow", "Regularizer", "Smoothness"],
+    "solver.line_search": ["Armijo"],
+    "tuning": ["grid_search", "l_curve"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("krettah")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"krettah.{module}"), name)
+    raise AttributeError(f"module 'krettah' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

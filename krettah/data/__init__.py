@@ -1,0 +1,1 @@
+"""From the caller's data to scaled observations and landmarks."""

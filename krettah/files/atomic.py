@@ -1,0 +1,61 @@
+"""Writing files so that a reader finds the old one or the whole new one, never a part."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_readable(path: PathLike) -> Path:
+    """Return the path of an existing file."""
+    file = Path(path)
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder; give the name of a file")
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {file}; check the name and the folder")
+    return file
+
+
+def _temporary(file: Path) -> Path:
+    # The ending is kept, since some writers choose their format by it.
+    return file.with_name(f".{secrets.token_hex(4)}.{file.name[-80:]}")
+
+
+def check_writable(path: PathLike, overwrite: bool) -> Path:
+    """Raise now whatever would stop `replacing` from writing there later."""
+    file = Path(os.path.realpath(path))  # write through a link, not over it
+    if file.exists() and not file.is_file():
+        raise IsADirectoryError(f"{path} is not a regular file; give the name of one")
+    if file.exists() and not overwrite:
+        raise FileExistsError(
+            f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True "
+            "in Python)"
+        )
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {Path(path).parent}; create it first")
+    probe = _temporary(file)
+    try:
+        probe.touch(exist_ok=False)
+    except OSError as error:
+        raise OSError(f"Cannot write {path} ({error.strerror}); choose another folder") from None
+    probe.unlink()
+    return file
+
+
+@contextmanager
+def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of ``path`` if the block succeeds."""
+    file = check_writable(path, overwrite)
+    temporary = _temporary(file)
+    try:
+        yield temporary
+        with open(temporary, "rb+") as written:
+            os.fsync(written.fileno())
+        if file.exists():
+            temporary.chmod(file.stat().st_mode)
+        os.replace(temporary, file)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""The loss and its derivatives, as a Pymanopt problem."""

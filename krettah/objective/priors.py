@@ -1,0 +1,110 @@
+"""Regularizers as terms of the loss."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from krettah.data.observations import check_axis
+from krettah.data.scaling import Scaling
+from krettah.objective.regularizers import AxisQuadratic, Regularizer, Smoothness
+from krettah.objective.terms import Pair, Term
+from krettah.resources import require_memory
+from pymanopt_tt.linalg import Array
+
+
+class _Quadratic:
+    """A form along one axis touches one thin matrix, and the rest is small Gram matrices."""
+
+    def __init__(self, prior: AxisQuadratic, shape: Sequence[int], split: int, dtype: str) -> None:
+        axis = check_axis(prior.axis, len(shape), "The regularizer's axis")
+        self._matrix = prior.matrix(shape[axis]).astype(dtype)
+        self._on_right = axis >= split
+        self._before = prod(shape[split if self._on_right else 0 : axis])
+
+    def _apply(self, thin: Array) -> Array:
+        size = self._matrix.shape[0]
+        moved = thin.reshape(self._before, size, -1).swapaxes(0, 1).reshape(size, -1)
+        image = (self._matrix @ moved).reshape(size, self._before, -1)
+        return image.swapaxes(0, 1).reshape(thin.shape)
+
+    def evaluate(self, model: Pair, probes: Pair) -> tuple[float, Pair]:
+        left, right = model
+        image = Pair(left, self._apply(right)) if self._on_right else Pair(self._apply(left), right)
+        value = np.sum((left.T @ image.left) * (right.T @ image.right), dtype=np.float64) / 2
+        times_right = image.left @ (image.right.T @ probes.right)
+        return float(value), Pair(times_right, image.right @ (image.left.T @ probes.left))
+
+    def differentiate(self, model: Pair, change: Pair, probes: Pair) -> Pair:
+        return self.evaluate(change, probes)[1]
+
+
+class _General:
+    """A caller's regularizer, given the whole tensor multiplied by ``unit``."""
+
+    def __init__(self, prior: Regularizer, shape: Sequence[int], unit: float) -> None:
+        what = f"A regularizer of your own on a tensor of shape {tuple(shape)}"
+        require_memory(4 * 8 * prod(shape), what, "Use a built-in regularizer")
+        self._prior, self._shape, self._unit = prior, tuple(shape), unit
+
+    def _tensor(self, pair: Pair) -> Array:
+        return (self._unit * pair.left.astype(np.float64) @ pair.right.T).reshape(self._shape)
+
+    def _products(self, gradient: Array, probes: Pair) -> Pair:
+        if np.shape(gradient) != self._shape:
+            raise ValueError(f"The regularizer's derivatives must have shape {self._shape}")
+        matrix = (gradient / self._unit).reshape(len(probes.left), -1).astype(probes.left.dtype)
+        return Pair(matrix @ probes.right, matrix.T @ probes.left)
+
+    def evaluate(self, model: Pair, probes: Pair) -> tuple[float, Pair]:
+        tensor = self._tensor(model)
+        value = float(self._prior.cost(tensor)) / self._unit**2
+        return value, self._products(self._prior.gradient(tensor), probes)
+
+    def differentiate(self, model: Pair, change: Pair, probes: Pair) -> Pair:
+        return self._products(self._prior.hessian(*map(self._tensor, (model, change))), probes)
+
+
+class _Unscaled:
+    """A term of ``scale * X + offset``, with one scale and one offset per row."""
+
+    def __init__(self, term: Term, scale: Array, offset: Array) -> None:
+        self._term, self._scale, self._offset = term, scale, offset
+
+    def _scaled(self, pair: Pair) -> Pair:
+        return Pair(self._scale * pair.left, pair.right)
+
+    def _shifted(self, model: Pair) -> Pair:
+        ones = np.ones((len(model.right), 1), model.right.dtype)
+        return Pair.join([self._scaled(model), Pair(self._offset, ones)])
+
+    def evaluate(self, model: Pair, probes: Pair) -> tuple[float, Pair]:
+        value, products = self._term.evaluate(self._shifted(model), self._scaled(probes))
+        return value, self._scaled(products)
+
+    def differentiate(self, model: Pair, change: Pair, probes: Pair) -> Pair:
+        arguments = self._shifted(model), self._scaled(change), self._scaled(probes)
+        return self._scaled(self._term.differentiate(*arguments))
+
+
+def needs_row_scaling(regularizers: Sequence[Regularizer]) -> bool:
+    """Say whether some regularizer acts in the data's units, so must see through the scaling."""
+    return not all(isinstance(prior, Smoothness) for prior in regularizers)
+
+
+def as_term(
+    prior: Regularizer, shape: Sequence[int], split: int, scaling: Scaling, dtype: str
+) -> Term:
+    """Return a regularizer as a function of the standardised unfolding."""
+    if isinstance(prior, Smoothness):
+        return _Quadratic(prior, shape, split, dtype)
+    rows = (*shape[:split], *[1] * len(shape[split:]))
+    scale = np.broadcast_to(prod(scaling.scales), rows).reshape(-1, 1)
+    offset = np.broadcast_to(scaling.offset, rows).reshape(-1, 1)
+    typical = float(np.sqrt(np.mean(scale**2.0)))
+    term: Term
+    if isinstance(prior, AxisQuadratic):
+        term = _Quadratic(prior, shape, split, dtype)
+    else:
+        term = _General(prior, shape, typical * scaling.peak)
+    return _Unscaled(term, (scale / typical).astype(dtype), (offset / typical).astype(dtype))

@@ -1,0 +1,95 @@
+"""The memory limit, and the threads that a fit may use."""
+
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+MEMORY_VARIABLE = "KRETTAH_MAX_MEMORY"
+_UNITS = ("B", "KB", "MB", "GB", "TB", "PB")
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def memory_limit() -> float:
+    """Return the limit in bytes: ``KRETTAH_MAX_MEMORY``, or else the memory now available."""
+    text = os.environ.get(MEMORY_VARIABLE)
+    if not text:
+        return float(psutil.virtual_memory().available)
+    match = re.fullmatch(r"(\d+\.?\d*)\s*([KMGTP]?)B?", text.strip().upper())
+    if not match:
+        raise ValueError(f"The memory limit must be a size such as 500MB or 8GB, not {text!r}")
+    return float(match[1]) * 1000 ** _UNITS.index(match[2] + "B")
+
+
+def _size(count: float) -> str:
+    for unit in _UNITS[:-1]:
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} {_UNITS[-1]}"
+
+
+def require_memory(count: float, what: str, remedy: str) -> None:
+    """Raise MemoryError, before anything is allocated, if ``count`` bytes exceed the limit."""
+    limit = memory_limit()
+    if count > limit:
+        raise MemoryError(
+            f"{what} needs about {_size(count)}, and the limit is {_size(limit)}. {remedy}, or "
+            f"raise the limit with {MEMORY_VARIABLE} (--max-memory on the command line)"
+        )
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it can be found
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Keeps BLAS on one thread while any fit runs, whichever thread started it.
+
+    Fits divide large products among their own threads. BLAS's idle threads spin, and would
+    take those cores.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._threads = threading.Lock(), 0, 1
+
+    @contextmanager
+    def __call__(self) -> Iterator[int]:
+        """Yield the threads that BLAS had, so that limits set by the caller or joblib hold."""
+        with self._lock:
+            if not self._users:
+                counts = [library["num_threads"] for library in _blas().info()]
+                self._threads = min(counts, default=1)
+                self._limiter = _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield self._threads
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limiter.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply a function that releases the GIL to each item, on a thread of its own."""
+    if len(items) == 1:
+        return [function(items[0])]
+    with serial_blas(), ThreadPoolExecutor(len(items) - 1) as pool:
+        others = pool.map(function, items[1:])
+        return [function(items[0]), *others]

@@ -1,0 +1,1 @@
+"""Choosing settings, and averaging fits, from held-out entries."""

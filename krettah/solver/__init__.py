@@ -1,0 +1,1 @@
+"""Starting points, and Pymanopt's optimizers run to a fitted model."""
