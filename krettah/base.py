@@ -21,6 +21,7 @@ from krettah.files.atomic import PathLike, check_writable
 from krettah.objective.incidence import edge_list
 from krettah.objective.regularizers import GraphFlow, Smoothness
 from krettah.objective.structure import Component, Side
+from krettah.resources import require_memory
 from krettah.solver.line_search import Armijo
 from krettah.solver.model import Model
 from pymanopt_tt.algebra import check_indices
@@ -83,6 +84,7 @@ def _plain(value: Any) -> Any:
 class Fitted(BaseEstimator):
     """An estimator whose ``model_`` can reconstruct a tensor."""
 
+    _kind: ClassVar[str]
     _classes: ClassVar[Classes] = MODEL_CLASSES
     _free_on_resume: ClassVar[tuple[str, ...]] = ()
 
@@ -111,7 +113,12 @@ class Fitted(BaseEstimator):
 
         Observed entries come back exactly, in the type and with the labels that they had.
         """
-        source = Input(data, mask)
+        return self._fit_and_fill(Input(data, mask), **options)
+
+    def _fit_and_fill(self, source: Input, **options: Any) -> Any:
+        data = source.observations
+        what = f"The filled tensor of shape {data.shape}"
+        require_memory(data.size * data.values.itemsize, what, "Use fit, then predict(indices)")
         self._fit(source, **options)
         return self._fill(source)
 
@@ -154,7 +161,7 @@ class Fitted(BaseEstimator):
     def _content(self) -> dict[str, Any]:
         state = {k: v for k, v in vars(self).items() if k.endswith("_") and k[0] != "_"}
         parameters = self._storable_parameters()[0]
-        return {"estimator": type(self).__name__, "parameters": parameters, "state": state}
+        return {"estimator": self._kind, "parameters": parameters, "state": state}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the fitted model, without the data, for `krettah.load`.
@@ -189,7 +196,7 @@ class Checkpoint:
     def _read(self, path: Path) -> dict[str, Any]:
         estimator, remedy = self._estimator, "Delete it or choose another path"
         content = read_archive(path, estimator._classes)
-        if content.get("data") != self._digest or content["estimator"] != type(estimator).__name__:
+        if content.get("data") != self._digest or content["estimator"] != estimator._kind:
             raise ValueError(f"{path} is not a checkpoint of a fit to this data. {remedy}")
         for name, value in estimator._storable_parameters()[0].items():
             before = content["parameters"].get(name, value)

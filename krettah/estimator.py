@@ -21,7 +21,7 @@ from krettah.objective.problem import Objective
 from krettah.objective.regularizers import Regularizer, check_weight
 from krettah.objective.state import State
 from krettah.resources import serial_blas
-from krettah.solver.assembly import KernelPlan, Plan, assemble, check_memory
+from krettah.solver.assembly import KernelPlan, Plan, assemble, check_memory, objective_for
 from krettah.solver.line_search import Armijo
 from krettah.solver.model import Model
 from krettah.solver.run import OPTIMIZERS, Record, solve
@@ -101,6 +101,7 @@ class KReTTaH(Fitted):
         True
     """
 
+    _kind = "KReTTaH"
     _free_on_resume = ("max_iter", "tol", "callback", "bounds")
 
     def __init__(
@@ -189,14 +190,20 @@ class KReTTaH(Fitted):
             random_start=self.init == "random",
         )
 
-    def _assemble(self, source: Input, threads: int) -> tuple[Objective, list[Any], Scaling]:
+    def _assemble(
+        self, source: Input, threads: int, earlier: Model | None = None
+    ) -> tuple[Objective, Sequence[Any], Scaling]:
         data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
         plan = self._plan(len(data.shape), time_axis)
         check_choice(self.scaling, "scaling", ("series", "global", None))
         if self.dtype not in ("float64", "float32", np.float64, np.float32):
             raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}")
         dtype = np.dtype(self.dtype).name
-        check_memory(data, plan, dtype)
+        check_memory(data.shape, len(data), plan, dtype)
+        if earlier is not None:
+            scaling, scaled = earlier.scaling, earlier.scaling.standardize(data, dtype)
+            objective = objective_for(scaled, scaling, plan, earlier.components, threads)
+            return objective, earlier.point, scaling
         if self.scaling is None:
             scaling = Scaling.identity(len(data.shape))
             scaled = scaling.standardize(data, dtype)
@@ -217,7 +224,7 @@ class KReTTaH(Fitted):
         """
         with serial_blas() as threads:
             objective, start, _ = self._assemble(Input(data, mask), threads)
-        return objective.problem(), start
+        return objective.problem(), list(start)
 
     def _solver_options(self) -> dict[str, Any]:
         if not isinstance(self.optimizer, Optimizer):
@@ -246,16 +253,14 @@ class KReTTaH(Fitted):
     def _fit(self, source: Input, checkpoint: PathLike | None = None) -> None:  # type: ignore[override]
         options = self._solver_options()
         saver = None if checkpoint is None else Checkpoint(checkpoint, self, source.observations)
+        earlier = saver.earlier["state"] if saver and saver.earlier else {}
+        history: list[Record] = earlier.get("history_", [])
+        resumed = history[-1] if history else None
+        options["max_iter"] = max(options["max_iter"] - earlier.get("n_iter_", 0), 0)
         with serial_blas() as threads:
-            objective, start, scaling = self._assemble(source, threads)
+            objective, start, scaling = self._assemble(source, threads, earlier.get("model_"))
             source.warn_of_empty_slices()
             self.dtype_ = source.observations.values.dtype.name
-            history: list[Record] = []
-            if saver and saver.earlier:
-                model, history = (saver.earlier["state"][key] for key in ("model_", "history_"))
-                objective, start = objective.with_components(model.components), model.point
-                options["max_iter"] = max(options["max_iter"] - (len(history) - 1), 0)
-            resumed = history[-1] if history else None
 
             def observer(record: Record, state: State) -> bool:
                 if resumed and not record["iteration"]:

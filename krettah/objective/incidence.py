@@ -1,7 +1,7 @@
 """Sparse incidence matrices of a directed graph and its triangles."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,32 @@ def edge_list(graph: Any) -> list[Edge]:
     if not edges:
         raise ValueError("edges is empty; give one (tail, head) pair per edge of the data")
     return edges
+
+
+def match_edges(edges: Sequence[Edge], labels: Sequence[Any]) -> list[Edge] | None:
+    """Return the edge that each label names, or None if no label names one.
+
+    A label is a (tail, head) pair, or text such as "3-7", "3_7", "3->7" or "(3, 7)". An edge
+    listed in one direction only also answers to the other, as in an undirected graph.
+    """
+    named: dict[Any, Edge] = {}
+    for tail, head in [*((head, tail) for tail, head in edges), *edges]:
+        named[str(tail), str(head)] = tail, head
+        for link in ("-", "_", "->", "→", ">", ",", ":", " ", " - ", " -> ", " to ", ", "):
+            named[f"{tail}{link}{head}"] = tail, head
+    keys = [
+        tuple(map(str, label)) if isinstance(label, tuple) else str(label).strip("()[] ")
+        for label in labels
+    ]
+    unknown = [label for label, key in zip(labels, keys, strict=True) if key not in named]
+    if len(unknown) == len(keys):
+        return None
+    if unknown:
+        raise ValueError(
+            f"The graph has no edge {unknown[0]!r}, nor {len(unknown) - 1} more of the data's "
+            "labels. Add them to the graph, or leave them out of the data"
+        )
+    return [named[key] for key in keys]
 
 
 def incidence_matrices(graph: Any) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -64,10 +64,6 @@ class Objective:
         self.eager = True
         self._known: list[tuple[Sequence[Array], _Derived]] = []
 
-    def with_components(self, components: Sequence[Component]) -> "Objective":
-        """Return the loss on the same data for another structure."""
-        return Objective(components, self.fidelity, self._terms[1:])
-
     def _grouped(self, arrays: Sequence[Any]) -> list[Any]:
         items = iter(arrays)
         return [

@@ -16,7 +16,7 @@ from krettah.objective.priors import as_term
 from krettah.objective.problem import Objective
 from krettah.objective.regularizers import Regularizer
 from krettah.objective.structure import Component, Side, join_point
-from krettah.objective.terms import Pair
+from krettah.objective.terms import Pair, Term
 from krettah.resources import require_memory
 from krettah.solver.start import Spectrum, at_random, data_spectrum, from_spectrum, width_of
 from pymanopt_tt.ranks import Ranks, clip_ranks
@@ -72,11 +72,11 @@ def plan_sides(shape: Sequence[int], plan: Plan, kernel: KernelPlan) -> tuple[Si
     return sides[0], sides[1], count
 
 
-def check_memory(data: Observations, plan: Plan, dtype: str) -> None:
+def check_memory(shape: tuple[int, ...], observed: int, plan: Plan, dtype: str) -> None:
     """Fail before anything large is allocated if the fit would not fit."""
     numbers, widest = 0, 0
     for kernel in plan.kernels:
-        *sides, count = plan_sides(data.shape, plan, kernel)
+        *sides, count = plan_sides(shape, plan, kernel)
         numbers += 20 * count**2
         for side in sides:
             sizes = (*side.mode_sizes, count)
@@ -84,9 +84,9 @@ def check_memory(data: Observations, plan: Plan, dtype: str) -> None:
             dense = side.size * (10 * side.ranks[-2] + (count if side.depth == 1 else 4 * count))
             numbers += side.depth * (dense + 14 * cores)
             widest = max(widest, side.size)
-    what = f"A fit of shape {data.shape} at split={plan.split}, with {widest:,} rows on one side,"
+    what = f"A fit of shape {shape} at split={plan.split}, with {widest:,} rows on one side,"
     remedy = "Choose a split that balances the two sides, or lower n_landmarks, ranks or n_kernels"
-    require_memory((numbers + 2 * len(data)) * np.dtype(dtype).itemsize, what, remedy)
+    require_memory((numbers + 2 * observed) * np.dtype(dtype).itemsize, what, remedy)
 
 
 def _noise_ridge(fidelity: Fidelity, component: Component) -> float:
@@ -130,6 +130,28 @@ def _spectra(
     return kept
 
 
+def _terms(
+    scaled: Observations, scaling: Scaling, plan: Plan, threads: int
+) -> tuple[Fidelity, list[Term]]:
+    fidelity = Fidelity(scaled, plan.split, threads)
+    terms = [
+        as_term(prior, scaled.shape, plan.split, scaling, fidelity.dtype.name)
+        for prior in plan.regularizers
+    ]
+    return fidelity, terms
+
+
+def objective_for(
+    scaled: Observations,
+    scaling: Scaling,
+    plan: Plan,
+    components: Sequence[Component],
+    threads: int = 1,
+) -> Objective:
+    """Return the objective with which to continue the fit of an existing model."""
+    return Objective(components, *_terms(scaled, scaling, plan, threads))
+
+
 def assemble(
     scaled: Observations,
     scaling: Scaling,
@@ -149,11 +171,7 @@ def assemble(
         threads: The most threads for passes over the data.
         earlier: Each kernel's part of an earlier fit, to start from.
     """
-    fidelity = Fidelity(scaled, plan.split, threads)
-    terms = [
-        as_term(prior, scaled.shape, plan.split, scaling, fidelity.dtype.name)
-        for prior in plan.regularizers
-    ]
+    fidelity, terms = _terms(scaled, scaling, plan, threads)
     sides = [plan_sides(scaled.shape, plan, kernel) for kernel in plan.kernels]
     counts = [count for _, _, count in sides]
     landmark_sets = choose_landmarks(
