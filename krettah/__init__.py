@@ -8,10 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from krettah.estimator import KReTTaH
+    from krettah.files.graphs import read_graph
     from krettah.imputer import Imputer, impute
     from krettah.loading import load
     from krettah.objective.incidence import incidence_matrices
     from krettah.objective.regularizers import GraphFlow, Regularizer, Smoothness
+    from krettah.report.plots import (
+        plot_convergence,
+        plot_gaps,
+        plot_l_curve,
+        plot_series,
+        plot_slice,
+    )
     from krettah.solver.line_search import Armijo
     from krettah.tuning import grid_search, l_curve
 
@@ -27,6 +35,12 @@ __all__ = [
     "incidence_matrices",
     "l_curve",
     "load",
+    "plot_convergence",
+    "plot_gaps",
+    "plot_l_curve",
+    "plot_series",
+    "plot_slice",
+    "read_graph",
 ]
 
 _HOMES = {
@@ -36,6 +50,8 @@ _HOMES = {
     "objective.incidence": ["incidence_matrices"],
     "objective.regularizers": ["GraphFlow", "Regularizer", "Smoothness"],
     "solver.line_search": ["Armijo"],
+    "report.plots": ["plot_convergence", "plot_gaps", "plot_l_curve", "plot_series", "plot_slice"],
+    "files.graphs": ["read_graph"],
     "tuning": ["grid_search", "l_curve"],
 }
 

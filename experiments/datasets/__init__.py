@@ -1,0 +1,1 @@
+"""The data of the experiments: simulated here, read from a folder, or downloaded."""

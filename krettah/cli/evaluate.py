@@ -1,0 +1,34 @@
+"""`krettah evaluate`."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from krettah.cli.console import Notes
+from krettah.cli.job import Job, error_table, exit_status, summary
+from krettah.data.observations import observe
+from krettah.selection.baselines import relative_error, simple_fills
+from krettah.selection.holdout import hold_out
+
+
+def run(arguments: Namespace, notes: Notes) -> int:
+    if not 0 < arguments.hide < 1:
+        raise ValueError(f"--hide must be a share between 0 and 1, not {arguments.hide:g}")
+    job = Job.from_arguments(arguments, notes)
+    values = np.array(job.values(), order="C")
+    data = observe(values)
+    if len(data) < 2:
+        raise ValueError("There must be at least two observed entries, so that one can be hidden")
+    hidden = hold_out(
+        data, arguments.hide, np.random.default_rng([1, abs(arguments.seed)]), job.domain
+    )
+    test = data.subset(hidden)
+    values.reshape(-1)[test.positions] = np.nan
+    model, filled = job.fill(values)
+    time_axis = getattr(model, "time_axis_", job.dataset.time_axis)
+    fills = simple_fills(data.subset(~hidden), test.positions, time_axis)
+    fills["KReTTaH"] = filled.reshape(-1)[test.positions]
+    print(f"Hid {len(test):,} of {len(data):,} observed entries, in the pattern of the gaps.\n")
+    print(error_table({name: relative_error(fill, test.values) for name, fill in fills.items()}))
+    print(f"\n{summary(model)}")
+    return exit_status(model)

@@ -1,0 +1,137 @@
+"""From a command's arguments to the data to fill and the estimator to fill it."""
+
+from argparse import Namespace
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from krettah.cli.console import Notes, progress_bar
+from krettah.data.observations import check_axis, check_mask
+from krettah.estimator import KReTTaH
+from krettah.files.dataset import Dataset, ReadOptions
+from krettah.files.formats import read
+from krettah.files.graphs import read_graph
+from krettah.imputer import Imputer
+from krettah.objective.incidence import Edge
+from pymanopt_tt.linalg import Array
+
+_FIXED = ("ranks", "split", "n_kernels", "n_landmarks", "hadamard", "alpha", "max_iter")
+
+
+def _read_mask(path: str, variable: str | None, dataset: Dataset) -> Array:
+    mask = read(path, ReadOptions(variable=variable))
+    placed = mask.affine is not None and dataset.affine is not None
+    if placed and not np.allclose(mask.affine, dataset.affine, atol=1e-2):  # type: ignore[arg-type]
+        raise ValueError(f"{path} has another affine than the data. Resample it to the data's grid")
+    if mask.labelled and dataset.labelled and mask.labelled.labels != dataset.labelled.labels:
+        raise ValueError(f"{path} has other labels than the data. Give it the same, in order")
+    return mask.values
+
+
+def _brain(path: str, dataset: Dataset) -> Array:
+    mask, shape = _read_mask(path, None, dataset), dataset.values.shape
+    if mask.shape[:3] != shape[:3] or mask.size != np.prod(shape[:3]):
+        raise ValueError(f"{path} has shape {mask.shape}; a brain mask must have shape {shape[:3]}")
+    brain = (np.nan_to_num(mask) != 0).reshape(*shape[:3], *[1] * len(shape[3:]))
+    if not brain.any():
+        raise ValueError(f"{path} is 0 everywhere; a brain mask is 1 inside the brain")
+    return brain
+
+
+@dataclass
+class Job:
+    """A file, and the box within it that is fitted."""
+
+    arguments: Namespace
+    dataset: Dataset
+    edges: list[Edge] | None
+    brain: Array | None
+
+    @classmethod
+    def from_arguments(cls, arguments: Namespace, notes: Notes) -> "Job":
+        names = [field.name for field in fields(ReadOptions) if hasattr(arguments, field.name)]
+        dataset = read(arguments.input, ReadOptions(**{n: getattr(arguments, n) for n in names}))
+        for note in dataset.notes:
+            notes.say(note)
+        if arguments.time_axis is not None:
+            dataset.time_axis = check_axis(arguments.time_axis, dataset.values.ndim, "--time-axis")
+        brain = _brain(arguments.brain_mask, dataset) if arguments.brain_mask else None
+        if arguments.mask:
+            mask = np.nan_to_num(_read_mask(arguments.mask, arguments.mask_variable, dataset))
+            gaps = ~check_mask(mask, dataset.values.shape)
+            dataset.values[gaps if brain is None else gaps & brain] = np.nan
+        edges = read_graph(arguments.graph) if arguments.graph else None
+        return cls(arguments, dataset, edges, brain)
+
+    @property
+    def box(self) -> tuple[slice, ...]:
+        """The smallest box that holds the brain; everything, if there is no brain mask."""
+        places = () if self.brain is None else np.nonzero(self.brain)[:3]
+        return tuple(slice(index.min(), index.max() + 1) for index in places)
+
+    @property
+    def domain(self) -> Array | None:
+        """Where, within the box, values are wanted."""
+        return self.dataset.domain if self.brain is None else self.brain[self.box]
+
+    def values(self) -> Array:
+        """Return the box's values, with NaN wherever the fit must not look."""
+        values = self.dataset.values
+        return (
+            values
+            if self.brain is None
+            else np.where(self.brain[self.box], values[self.box], np.nan)
+        )
+
+    def _estimator(self, advance: Any) -> Any:
+        arguments = self.arguments
+        common = {
+            "time_axis": self.dataset.time_axis,
+            "bounds": (arguments.min, arguments.max),
+            "random_state": arguments.seed,
+        }
+        fixed = {name: value for name in _FIXED if (value := getattr(arguments, name)) is not None}
+        if not fixed:
+            search = {"effort": arguments.effort, "time_budget": arguments.time_budget}
+            return Imputer(
+                edges=self.edges, n_jobs=arguments.jobs, callback=advance, **search, **common
+            )
+        if self.edges or arguments.time_budget or arguments.effort != "default":
+            raise ValueError(
+                "--graph, --effort and --time-budget need the search: drop --ranks and the like"
+            )
+        model = KReTTaH(**fixed, **common)
+        return model.set_params(
+            callback=lambda record: advance(record["iteration"] / model.max_iter)
+        )
+
+    def fill(self, values: Array, checkpoint: str | None = None) -> tuple[Any, Array]:
+        """Fit values of the box's shape, and return the estimator and the filled values."""
+        labelled = self.dataset.labelled
+        data = values if labelled is None else replace(labelled, values=values)
+        with progress_bar() as advance:
+            model = self._estimator(advance)
+            options = {"domain": self.domain} if isinstance(model, Imputer) else {}
+            return model, model.fit_transform(data, checkpoint=checkpoint, **options)
+
+
+def summary(model: Any) -> str:
+    if isinstance(model, Imputer):
+        return model.summary()
+    return (
+        f"One model, with ranks {model.ranks_} and {model.n_landmarks_} landmarks; stopped after "
+        f"{model.n_iter_} steps ({model.stop_reason_})."
+    )
+
+
+def exit_status(model: Any) -> int:
+    stopped = (
+        getattr(model, "interrupted_", False) or getattr(model, "stop_reason_", "") == "interrupted"
+    )
+    return 130 if stopped else 0
+
+
+def error_table(errors: dict[str, float]) -> str:
+    lines = [f"{name:<16}{errors[name]:.4g}" for name in sorted(errors, key=errors.__getitem__)]
+    return "\n".join([f"{'method':<16}NRMSE on the hidden entries", *lines])

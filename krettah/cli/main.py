@@ -1,0 +1,138 @@
+"""The command line's arguments and errors. It imports nothing heavy until a command runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+_EXAMPLES = {
+    "krettah": """examples:
+  krettah demo
+  krettah impute flows.npy -o filled.npy
+  krettah evaluate counts.csv --period day
+""",
+    "impute": """examples:
+  krettah impute flows.npz --variable flows -o filled.npz --time-axis 1
+  krettah impute bold.nii.gz -o filled.nii.gz --mask seen.nii.gz --brain-mask brain.nii.gz
+  krettah impute counts.csv -o filled.csv --period day --min 0 --mark --report report.html
+""",
+    "evaluate": """examples:
+  krettah evaluate counts.csv --period day
+  krettah evaluate bold.nii.gz --hide 0.3 --effort fast
+""",
+    "demo": """example:
+  krettah demo -o demo.png
+""",
+}
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", help=".npy, .npz, .mat, .nii, .nii.gz, .csv or .tsv")
+    add = parser.add_argument_group(
+        "the data and its gaps (NaN and empty cells are gaps)"
+    ).add_argument
+    add("--variable", metavar="NAME", help="the array to read from a .npz or .mat file")
+    add("--missing-value", type=float, metavar="X", help="a value that also marks a gap")
+    add("--mask", metavar="FILE", help="an array of the data's shape: 1 observed, 0 missing")
+    add("--mask-variable", metavar="NAME", help="the array to read from the mask's file")
+    add("--brain-mask", metavar="FILE", help="a 3D mask; voxels where it is 0 are left alone")
+    add("--time-axis", type=int, metavar="N", help="counted from 0 (default: found from the data)")
+    add("--graph", metavar="FILE", help="a TNTP network or an edge list, for flows on edges")
+    add("--max-memory", metavar="SIZE", help="such as 8GB (default: the memory available)")
+    add = parser.add_argument_group(
+        "tables (columns are inferred, and the result printed)"
+    ).add_argument
+    add("--keys", type=_names, default=(), metavar="A,B", help="columns that tell rows apart")
+    add("--time", metavar="COLUMN", help="the time column")
+    add("--values", type=_names, default=(), metavar="A,B", help="columns to fill")
+    add("--join", type=_names, default=(), metavar="A,B", help="keys that form one axis: from,to")
+    add("--period", help="fold time by this cycle: day, week, 12h, or a number of steps")
+    add("--irregular", action="store_true", help="take the times as they are; add none")
+    add("--encoding", help="such as cp1251 (default: Unicode, or else cp1252)")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=("dmy", "mdy"), help="for dates such as 01/02/2024")
+    add = parser.add_argument_group("the fit").add_argument
+    add("--effort", choices=("fast", "default", "thorough"), default="default")
+    add("--time-budget", type=float, metavar="SECONDS", help="stop at about this time")
+    add("--min", type=float, metavar="X", help="the least value to fill in")
+    add("--max", type=float, metavar="X", help="the greatest value to fill in")
+    add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
+    add("--jobs", type=int, metavar="N", help="fits to run at once (default: one per core)")
+    add = parser.add_argument_group(
+        "one model with given settings, instead of a search"
+    ).add_argument
+    add("--ranks", type=int, nargs=2, metavar=("U", "V"))
+    add("--split", type=int, metavar="N")
+    add("--kernels", type=int, metavar="N", dest="n_kernels")
+    add("--landmarks", type=int, metavar="N", dest="n_landmarks")
+    add("--hadamard", type=int, nargs=2, metavar=("P", "Q"))
+    add("--alpha", type=float, metavar="X")
+    add("--max-iter", type=int, metavar="N")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *unused: Any, **options: Any) -> None:
+        print(f"krettah {import_module('krettah').__version__}")
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    def texts(name: str, description: str) -> dict[str, Any]:
+        style = argparse.RawDescriptionHelpFormatter
+        return {"description": description, "epilog": _EXAMPLES[name], "formatter_class": style}
+
+    parser = argparse.ArgumentParser("krettah", **texts("krettah", "Fill gaps in multi-way data."))
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    impute, evaluate, demo = (
+        # Abbreviations would stop working whenever a similar flag is added.
+        subparsers.add_parser(name, help=text, allow_abbrev=False, **texts(name, text))
+        for name, text in (
+            ("impute", "fill the gaps in a file"),
+            ("evaluate", "hide some of a file's entries, and compare ways of filling them"),
+            ("demo", "fill a small simulated traffic tensor, and draw the result"),
+        )
+    )
+    impute.usage = "krettah impute INPUT -o OUTPUT [options]"
+    evaluate.usage = "krettah evaluate INPUT [options]"
+    add = impute.add_argument_group("what to write").add_argument
+    add("-o", "--output", required=True, help="the filled data")
+    add("--overwrite", action="store_true", help="replace files that exist")
+    add("--mark", action="store_true", help="add columns that mark a table's filled cells")
+    add("--report", metavar="FILE", help="an HTML page of the gaps, the result and the settings")
+    add("--save-model", metavar="FILE", help="the fitted model, for krettah.load")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    _add_input(impute)
+    evaluate.add_argument("--hide", type=float, default=0.1, metavar="SHARE", help="default: 0.1")
+    _add_input(evaluate)
+    demo.add_argument("-o", "--output", help="the picture (default: krettah-demo.png)")
+    demo.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, or 2 after bad input, or 130 after Ctrl-C."""
+    arguments = build_parser().parse_args(argv)
+    environment = dict(os.environ)
+    try:
+        if getattr(arguments, "max_memory", None):
+            os.environ["KRETTAH_MAX_MEMORY"] = arguments.max_memory
+        with import_module("krettah.cli.console").plain_warnings() as notes:
+            return import_module(f"krettah.cli.{arguments.command}").run(arguments, notes)
+    except (ImportError, MemoryError, OSError, ValueError) as error:
+        print(f"krettah: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("krettah: interrupted before there was a result", file=sys.stderr)
+        return 130
+    finally:
+        if "KRETTAH_MAX_MEMORY" in environment:
+            os.environ["KRETTAH_MAX_MEMORY"] = environment["KRETTAH_MAX_MEMORY"]
+        else:
+            os.environ.pop("KRETTAH_MAX_MEMORY", None)

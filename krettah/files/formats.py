@@ -1,0 +1,74 @@
+"""Choosing a reader and a writer by a file's ending."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from krettah.files.atomic import PathLike, check_readable
+from krettah.files.dataset import Dataset, ReadOptions
+from pymanopt_tt.linalg import Array
+
+_TABLE = ("tables", "read_table", "write_matrix")
+_NIFTI = ("nifti", "read_nifti", "write_nifti")
+_FORMATS = {  # module, reader, and the writer for data that came from another format
+    ".npy": ("arrays", "read_npy", "write_npy"),
+    ".npz": ("arrays", "read_npz", "write_npz"),
+    ".mat": ("arrays", "read_mat", "write_mat"),
+    ".nii": _NIFTI,
+    ".nii.gz": _NIFTI,
+    ".csv": _TABLE,
+    ".tsv": _TABLE,
+    ".txt": _TABLE,
+}
+
+
+def format_of(path: PathLike) -> tuple[str, str, str]:
+    for ending, found in _FORMATS.items():
+        if str(path).lower().endswith(ending):
+            return found
+    raise ValueError(f"The name {path} must end with one of {', '.join(_FORMATS)}")
+
+
+def read(path: PathLike, options: ReadOptions) -> Dataset:
+    """Read a file as an array of floats of its own, with NaN in the gaps."""
+    file = check_readable(path)
+    module, reader, _ = format_of(file)
+    if module != "tables" and (options.period or options.mark or options.keys or options.values):
+        raise ValueError(
+            f"--period, --mark, --keys and --values are for tables, and {path} is none"
+        )
+    try:
+        dataset: Dataset = getattr(import_module(f"krettah.files.{module}"), reader)(file, options)
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # libraries report damage with exceptions of every type
+        if isinstance(error, ValueError) and str(file) in str(error):
+            raise
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise ValueError(
+            f"{file} is damaged, or is not what its ending says ({reason}). Save or copy it again"
+        ) from error
+    if dataset.values.dtype.kind not in "biuf":
+        raise ValueError(f"{file} holds {dataset.values.dtype} values. Save real numbers")
+    if dataset.values.dtype != np.float32:
+        dataset.values = dataset.values.astype(np.float64, copy=False)
+    if options.missing_value is not None:
+        # A scaled integer comes back with the rounding of its float32 scale factor.
+        slack = 2e-7 * abs(options.missing_value) if module == "nifti" else 0
+        wanted = dataset.values.dtype.type(options.missing_value)
+        dataset.values[np.isclose(dataset.values, wanted, rtol=0, atol=slack)] = np.nan
+    return dataset
+
+
+def writer(dataset: Dataset, source: PathLike, target: PathLike) -> Callable[[Array, Path], None]:
+    """Return what writes the filled data in the target's format, if that can hold it."""
+    module, _, name = found = format_of(target)
+    if found == format_of(source):
+        return dataset.write
+    if module == "tables" and dataset.values.ndim != 2:
+        raise ValueError(f"A table cannot hold an array of shape {dataset.values.shape}. Use .npy")
+    if module == "nifti" and (dataset.values.ndim > 7 or max(dataset.values.shape) >= 2**15):
+        raise ValueError(f"NIfTI cannot hold an array of shape {dataset.values.shape}. Use .npy")
+    return getattr(import_module(f"krettah.files.{module}"), name)

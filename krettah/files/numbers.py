@@ -1,0 +1,63 @@
+"""Numbers in a table's cells, with either decimal mark and any digit grouping."""
+
+import re
+from collections.abc import Collection
+
+_MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>"}
+_MISSING |= {"null", "none", "nil", "missing", "\\n"}
+_SPACES = " \u00a0\u202f\u2009'’"
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+)"
+    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("−", "-", "," + _SPACES),
+    ",": str.maketrans("−,", "-.", "." + _SPACES),
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """Return the number, NaN for a missing one, or None if the cell holds something else."""
+    if _PATTERNS[decimal].fullmatch(cell):
+        return float(cell.translate(_PLAIN[decimal]))
+    return float("nan") if is_missing(cell) else None
+
+
+def decimal_mark(cells: Collection[str], delimiter: str) -> str:
+    """Return the mark under which more of these cells are numbers.
+
+    Raises:
+        ValueError: If both read every number, differently, and nothing else decides.
+    """
+    marked = [cell for cell in cells if "." in cell or "," in cell]
+    readable = {mark: [c for c in marked if p.fullmatch(c)] for mark, p in _PATTERNS.items()}
+    if len(readable["."]) != len(readable[","]):
+        return max(readable, key=lambda mark: len(readable[mark]))
+    if not readable["."]:
+        return "," if delimiter == ";" else "."
+    example = min(readable["."])
+    mark = "," if "," in example else "."
+    # Grouped whole numbers come with smaller ones that have no mark; fixed decimals do not.
+    fixed = all(mark in cell for cell in cells if is_number(cell))
+    if (mark == "." and delimiter != ";") or (fixed and delimiter != ","):
+        return mark
+    raise ValueError(
+        f"In {example!r}, {mark!r} could be the decimal mark or could group thousands. Say which "
+        "is the decimal mark with --decimal"
+    )
+
+
+def format_number(value: float, decimal: str) -> str:
+    return "" if value != value else f"{value:.9g}".replace(".", decimal)
