@@ -57,7 +57,7 @@ class KReTTaH(Fitted):
     on landmarks drawn from the data. To have the settings chosen for you, use `krettah.impute`.
 
     Args:
-        split: How many leading axes U spans.
+        split: How many leading axes U spans. None balances the sizes of the two sides.
         n_kernels: The number of kernels, each with its own landmarks.
         n_landmarks: Landmarks per kernel; clipped to the number of navigators.
         landmark_dim: The dimension of their embedding.
@@ -89,6 +89,7 @@ class KReTTaH(Fitted):
         history_: A dict for the start and for each step: ``iteration``, ``cost`` and its parts
             ``fidelity``, ``regularizer`` and ``ridge``, ``gradient_norm``, ``change``, ``seconds``.
         stop_reason_: "tol", "max_iter", "callback", "interrupted" or "optimizer".
+        split_: The split used.
         ranks_: All the ranks used, for U and for V.
         n_landmarks_: The number of landmarks used.
         alpha_: The ridge used, for each kernel.
@@ -107,7 +108,7 @@ class KReTTaH(Fitted):
     def __init__(
         self,
         *,
-        split: int = 1,
+        split: int | None = None,
         n_kernels: int = 1,
         n_landmarks: int = 50,
         landmark_dim: int = 5,
@@ -155,8 +156,11 @@ class KReTTaH(Fitted):
         self.random_state = random_state
         self.callback = callback
 
-    def _plan(self, order: int, time_axis: int | None) -> Plan:
-        if check_count(self.split, "split") >= order:
+    def _plan(self, shape: tuple[int, ...], time_axis: int | None) -> Plan:
+        order = len(shape)
+        balanced = min(range(1, order), key=lambda m: prod(shape[:m]) + prod(shape[m:]))
+        split = balanced if self.split is None else check_count(self.split, "split")
+        if split >= order:
             raise ValueError(f"With {order} axes, split must be at most {order - 1}")
         check_choice(self.landmark_method, "landmark_method", METHODS)
         check_choice(self.init, "init", ("spectral", "random"))
@@ -180,7 +184,7 @@ class KReTTaH(Fitted):
         )
         depth_u, depth_v = (check_count(n, "hadamard") for n in _pair(self.hadamard, "hadamard"))
         return Plan(
-            self.split,
+            split,
             [kernel] * check_count(self.n_kernels, "n_kernels"),
             hadamard=(depth_u, depth_v),
             landmark_dim=check_count(self.landmark_dim, "landmark_dim"),
@@ -194,7 +198,7 @@ class KReTTaH(Fitted):
         self, source: Input, threads: int, earlier: Model | None = None
     ) -> tuple[Objective, Sequence[Any], Scaling]:
         data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
-        plan = self._plan(len(data.shape), time_axis)
+        plan = self._plan(data.shape, time_axis)
         check_choice(self.scaling, "scaling", ("series", "global", None))
         if self.dtype not in ("float64", "float32", np.float64, np.float32):
             raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}")
@@ -247,6 +251,7 @@ class KReTTaH(Fitted):
         first = model.components[0]
         self.model_, self.history_, self.stop_reason_ = model, history, reason
         self.n_iter_, self.n_landmarks_ = max(len(history) - 1, 0), len(first.landmarks)
+        self.split_ = len(first.u.sizes)
         self.ranks_ = (first.u.ranks, first.v.ranks[::-1])
         self.alpha_ = [component.alpha for component in model.components]
 

@@ -139,6 +139,8 @@ class Imputer(Fitted):
             return None
         shape, given = source.observations.shape, source.axis(self.edge_axis, "edge_axis")
         axes = [k for k in range(len(shape)) if k != time_axis] if given is None else [given]
+        if given is not None and given == time_axis:
+            raise ValueError("edge_axis and time_axis must be different axes")
         edges = edge_list(self.edges)
         for axis in axes if source.labels is not None else ():
             if matched := match_edges(edges, source.labels[axis]):  # type: ignore[index]
@@ -198,7 +200,9 @@ class Imputer(Fitted):
         seed, progress = draw_seed(self.random_state), Progress()
         if saver and saver.earlier:
             seed, progress = saver.earlier["progress"]
-        axes = find_axes(data, time_axis, np.random.default_rng(seed))
+        axes = find_axes(
+            data, time_axis, np.random.default_rng(seed), graph.axis if graph else None
+        )
         source.warn_of_empty_slices(domain)
         vars(self).pop("model_", None)
 
@@ -238,7 +242,7 @@ class Imputer(Fitted):
             f"Estimated error (NRMSE): {self.estimated_error_:.4g}",
             f"Best simple baseline:    {self.baseline_error_:.4g} ({self.baseline_})",
             f"Time axis: {'none' if self.time_axis_ is None else self.time_axis_}",
-            f"Average of {len(self.settings_)} of the {len(self.trials_)} fits made. The main ones:",
+            f"Average of {len(self.settings_)} of {len(self.trials_)} fits; the main ones:",
         ]
         for settings in self.settings_[:3]:
             items = ", ".join(f"{name}={short_repr(value)}" for name, value in settings.items())

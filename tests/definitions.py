@@ -73,3 +73,20 @@ def assert_second_order(problem, point, length=1):
     hessian_a, hessian_b = (problem.riemannian_hessian(point, v) for v in (a, b))
     gap = manifold.inner_product(point, hessian_a, b) - manifold.inner_product(point, a, hessian_b)
     assert abs(gap) < 1e-10 * max(1, manifold.norm(point, hessian_a))
+
+
+def smooth_tensor(shape=(12, 30, 5), noise=0.02, seen=0.5, seed=0):
+    """A positive tensor of CP rank 3 that is smooth along axis 1; and a copy with gaps."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.uniform(0.2, 1.5, (size, 3)) for size in shape]
+    factors[1] = 1.2 + np.sin(np.linspace(0, 6, shape[1])[:, None] * [1, 1.7, 0.6] + [0, 1, 2])
+    truth = factors[0]
+    for factor in factors[1:]:
+        truth = truth[..., None, :] * factor
+    truth = truth.sum(axis=-1) + noise * rng.standard_normal(shape)
+    return truth, np.where(rng.random(shape) < seen, truth, np.nan)
+
+
+def hidden_error(filled, truth, data):
+    gaps = np.isnan(data)
+    return np.linalg.norm(np.asarray(filled)[gaps] - truth[gaps]) / np.linalg.norm(truth[gaps])

@@ -143,19 +143,3 @@ def fit_scaling(
     size = float(np.sqrt(scaled.sums((), scaled.values, 2).item() / len(data))) or 1.0
     np.divide(scaled.values, size, out=scaled.values)
     return replace(scaling, scales=[scaling.scales[0] * size, *scaling.scales[1:]]), scaled
-
-
-def recenter(
-    scaling: Scaling, residual: Observations, axes: Sequence[int], ordered: Sequence[int] = ()
-) -> Scaling:
-    """Estimate the offsets again, given what a model leaves of the standardised data.
-
-    A group's observed mean is off by the mean of the signal at the entries that happened to be
-    seen. The model knows that signal.
-    """
-    levels = replace(scaling, peak=1.0, power=1.0)
-    values = np.empty(len(residual))
-    for part in chunks(len(residual)):
-        block = residual.values[part].astype(np.float64)
-        values[part] = levels.restore_at(block, residual.positions[part], residual.shape)
-    return replace(scaling, offset=group_means(replace(residual, values=values), axes, ordered))

@@ -132,6 +132,6 @@ def read_mat(path: Path, options: ReadOptions) -> Dataset:
         stream.seek(0)
         variables = {k: v for k, v in matlab.loadmat(stream).items() if not k.startswith("__")}
     for other, _, kind in listed:  # MATLAB stores whole numbers in the smallest type that fits
-        if kind in ("double", "logical") and getattr(variables[other], "dtype", None) != complex:
+        if kind in ("double", "logical") and np.isrealobj(variables[other]):
             variables[other] = variables[other].astype(float if kind == "double" else bool)
     return Dataset(variables.pop(name), partial(write_mat, name=name, others=variables))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymanopt
 
-from krettah.objective.fidelity import Fidelity
 from krettah.objective.hessian import SecondOrder
 from krettah.objective.preconditioner import Preconditioner
 from krettah.objective.state import State
@@ -51,15 +50,15 @@ class Objective:
     """The loss, with the work at the latest point kept for the next call.
 
     Attributes:
+        terms: The data term, then the regularizers.
         manifold: The product manifold.
         eager: See `State`.
     """
 
     def __init__(
-        self, components: Sequence[Component], fidelity: Fidelity, regularizers: Sequence[Term] = ()
+        self, components: Sequence[Component], terms: Sequence[Term], density: float
     ) -> None:
-        self.components, self.fidelity = list(components), fidelity
-        self._terms: list[Term] = [fidelity, *regularizers]
+        self.components, self.terms, self._density = list(components), list(terms), density
         self.manifold = product_manifold(components)
         self.eager = True
         self._known: list[tuple[Sequence[Array], _Derived]] = []
@@ -82,8 +81,8 @@ class Objective:
             manifold.check_point(part) if isinstance(manifold, FixedRankTT) else part
             for manifold, part in zip(self.manifold.manifolds, self._grouped(arrays), strict=True)
         ]
-        state = State(self.components, self._terms, point, self.eager)
-        self._known.append((arrays, _Derived(state, self.fidelity.data.density)))
+        state = State(self.components, self.terms, point, self.eager)
+        self._known.append((arrays, _Derived(state, self._density)))
         return self._known[-1][1]
 
     def _cost(self, arrays: Sequence[Array]) -> float:

@@ -60,6 +60,13 @@ class Side:
     def mode_sizes(self) -> tuple[int, ...]:
         return tuple(prod(mode.sizes) for mode in self.modes)
 
+    @property
+    def constrained(self) -> bool:
+        """Whether the ranks between the data's axes restrict anything."""
+        sizes, last = self.mode_sizes, self.ranks[-2]
+        full = [min(prod(sizes[:j]), prod(sizes[j:]) * last) for j in range(1, len(sizes))]
+        return any(rank < most for rank, most in zip(self.ranks[1:], full, strict=False))
+
     def _reorder(self, matrix: Array, sizes: Sequence[int]) -> Array:
         if self.merged or not self.flipped:
             return matrix.reshape(self.size, -1)

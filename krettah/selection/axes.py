@@ -33,7 +33,9 @@ def _differences(data: Observations, chosen: Array, axis: int, lags: Array | int
     return np.abs(data.values[found[both]].astype(np.float64) - data.values[chosen[both]])
 
 
-def find_axes(data: Observations, time_axis: int | None, rng: np.random.Generator) -> Axes:
+def find_axes(
+    data: Observations, time_axis: int | None, rng: np.random.Generator, not_time: int | None = None
+) -> Axes:
     """Compare neighbours with random pairs along each axis.
 
     Time, unless given, is the ordered axis along which neighbours differ least. In an image
@@ -53,6 +55,6 @@ def find_axes(data: Observations, time_axis: int | None, rng: np.random.Generato
         if near.mean() < min(0.98 * far.mean(), far.mean() - 3 * noise):
             scores[axis] = near.mean() / far.mean() * near.mean() * unit
     if time_axis is None:
-        long = [axis for axis in scores if data.shape[axis] >= _SHORTEST_TIME]
+        long = [axis for axis in scores if data.shape[axis] >= _SHORTEST_TIME and axis != not_time]
         time_axis = min(long, key=scores.__getitem__, default=None)
     return Axes(time_axis, tuple(axis for axis in scores if axis != time_axis))

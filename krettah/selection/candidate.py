@@ -103,7 +103,15 @@ class Candidate:
             learn_covariance=self.learn_covariance,
             merged=self.inner_rank is None,
             regularizers=priors,
+            free_offsets=self.center and not priors,  # the graph prior takes them as fixed
         )
+
+    @property
+    def kind(self) -> tuple[Arrangement, bool]:
+        """What makes two candidates different in nature, not just in degree."""
+        plan = self.plan()
+        u, v, _ = plan_sides(self.arrangement.arranged_shape, plan, plan.kernels[0])
+        return self.arrangement, u.constrained or v.constrained
 
     def step_work(self, density: float) -> float:
         """Return the work of one step, in units of about a second of one core.
@@ -127,7 +135,7 @@ class Candidate:
                 for a, size, b in zip(side.ranks, side.mode_sizes, side.ranks[1:], strict=False):
                     work += side.depth * (1.2e-3 + a * size * b * (5e-10 * (a + b) + 3e-8))
         per_entry = 7e-11 * width if density >= DENSE_FROM else 4e-10 * width * density
-        return work + prod(shape) * (per_entry + 2e-9 * density)
+        return work + prod(shape) * (per_entry + 2e-9 * density) * (1.7 if self.center else 1)
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain values."""

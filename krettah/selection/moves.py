@@ -39,12 +39,13 @@ def starting_candidates(data: Observations, axes: Axes) -> list[Candidate]:
     # Merged axes give each row and each column free parameters, so each needs some entries.
     merged = [start for start in starts if 2 * max(start.sides) <= len(data)]
     trains = [replace(start, inner_rank=8) for start in starts if len(long) > 2]
-    return (merged[: _MOST_STARTS - 1] + trains[: 1 if merged else 3]) or starts
+    trains = [train for train in trains if train.kind[1]]
+    return (merged[: _MOST_STARTS - 2] + trains[: 2 if merged else 3]) or starts
 
 
 def _scaled_smoothing(value: float, factor: float) -> float:
     if value * factor < 0.1:
-        return 0.0 if factor < 1 else 1.0
+        return 0.0 if factor < 1 else 0.3
     return min(value * factor, 1e5)
 
 
@@ -98,9 +99,16 @@ def ranks(search: Search, both_ways: bool = False) -> None:
 
 
 def centering(search: Search) -> None:
-    if not search.switch(center=False) and search.candidate.exponent:
+    center = not search.candidate.center
+    tune = partial(shrinkage, factor=2.2 if center else 1 / 2.2)
+    if not search.detour(replace(search.candidate, center=center), [tune]) and not center:
         # Where gaps are whole blocks, a row's mean and spread both depend on which were seen.
         search.switch(center=False, exponent=0.0)
+
+
+def no_time_smoothing(search: Search) -> None:
+    """Jump there, since the error need not fall steadily on the way."""
+    search.attempt(search.candidate.with_kernel(0, time_smoothing=0.0))
 
 
 def exponents(search: Search) -> None:
@@ -155,7 +163,8 @@ def other_trains(search: Search) -> None:
     candidate = search.candidate
     if sum(size > 1 for size in candidate.arrangement.arranged_shape) > 2:
         rank = None if candidate.inner_rank else min(2 * candidate.kernels[0].rank, 48)
-        search.attempt(replace(candidate, inner_rank=rank))
+        if (other := replace(candidate, inner_rank=rank)).kind != candidate.kind:
+            search.attempt(other)
 
 
 def graph(search: Search) -> None:
@@ -197,9 +206,10 @@ def _polish(factor: float) -> list[Move]:
 
 PROGRAMS: dict[str, list[Move]] = {
     "screen": [
-        centering,
-        partial(shrinkage, factor=1 / 2.2),
+        no_time_smoothing,
+        partial(shrinkage, factor=2.2),
         partial(time_smoothing, factor=6),
+        centering,
         partial(other_smoothing, factor=6, together=True),
         ranks,
     ],
@@ -208,8 +218,9 @@ PROGRAMS: dict[str, list[Move]] = {
         partial(shrinkage, factor=1.6),
         ranks,
         partial(time_smoothing, factor=4),
-        power,
         exponents,
+        power,
+        centering,
         partial(other_smoothing, factor=1 / 5),
         partial(shrinkage, factor=1 / 1.4),
     ],

@@ -1,8 +1,8 @@
 """The whole selection: rounds of searches run through joblib, then the average and its refit.
 
 That is one pass. While work remains, further passes start from the winners of the last, on
-other held-out entries, and the passes' results are averaged. Every round gives its jobs budgets of work that do not depend on the number of workers, so
-neither does the result.
+other held-out entries, and the passes' results are averaged. Every round gives its jobs budgets
+of work that do not depend on the number of workers, so neither does the result.
 """
 
 import time
@@ -39,7 +39,7 @@ _MOST_PASSES = 8
 def work_budget(data: Observations, effort: str) -> float:
     """Return the work allowed, in about core-seconds. It grows slowly with the data's size."""
     size = min(data.size, 10 * len(data)) / 2e5
-    return EFFORTS[effort] * max(95 * size ** (0.33 if size > 1 else 0.65), 2.0)
+    return EFFORTS[effort] * max(82 * size ** (0.33 if size > 1 else 0.65), 2.0)
 
 
 @dataclass
@@ -228,7 +228,7 @@ class Selection:
         resting = [chain for chain in chains if all(chain is not start for start, _ in jobs)]
         alive: dict[Any, Chain] = {}  # the best chain of each kind absorbs the others
         for chain in sorted(found + resting, key=lambda chain: chain.best.error):
-            kind = chain.best.candidate.arrangement, chain.best.candidate.inner_rank is None
+            kind = chain.best.candidate.kind
             if kind not in alive:
                 alive[kind] = chain
             else:

@@ -1,14 +1,16 @@
 """Fitting one candidate, stopped by held-out entries; and refitting it on all of them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from krettah.data.observations import Observations
-from krettah.data.scaling import Scaling, fit_scaling, recenter
+from krettah.data.scaling import Scaling, fit_scaling
+from krettah.objective.offsets import FreeOffsets
+from krettah.objective.problem import Objective
 from krettah.objective.state import State
 from krettah.objective.terms import Pair
 from krettah.selection.axes import Axes
@@ -75,12 +77,14 @@ def _standardized(
     )
 
 
-def _recentered(candidate: Candidate, model: Model, scaled: Observations) -> Model:
-    if not candidate.center:
-        return model
-    residual = replace(scaled, values=scaled.values - model.unfolding().at(scaled.positions))
-    rows = range(candidate.arrangement.split)
-    return replace(model, scaling=recenter(model.scaling, residual, rows, _ordered_axes(candidate)))
+def _scaling_at(objective: Objective, scaling: Scaling, unfolding: Pair) -> Scaling:
+    term = objective.terms[0]
+    return term.scaling(unfolding) if isinstance(term, FreeOffsets) else scaling
+
+
+def _model_at(objective: Objective, scaling: Scaling, point: Sequence[Any]) -> Model:
+    model = Model(objective.components, point, scaling)
+    return replace(model, scaling=_scaling_at(objective, scaling, model.unfolding()))
 
 
 def fit_candidate(
@@ -122,10 +126,10 @@ def fit_candidate(
         return relative_error(gain * estimate, held.values), gain
 
     curve: list[float] = []
-    best = [np.inf, start]
+    best: list[Any] = [np.inf, start]
 
     def observer(record: Record, state: State) -> bool:
-        curve.append(score(state.model, scaling)[0])
+        curve.append(score(state.model, _scaling_at(objective, scaling, state.model))[0])
         task.control.tick(work)
         step = len(curve) - 1
         if step <= steps[0] or curve[-1] < best[0]:
@@ -136,7 +140,7 @@ def fit_candidate(
 
     if solve(objective, start, max_iter=steps[1], observer=observer).reason == "interrupted":
         raise KeyboardInterrupt
-    model = _recentered(candidate, Model(objective.components, best[1], scaling), scaled)
+    model = _model_at(objective, scaling, best[1])
     error, gain = score(model.unfolding(), model.scaling)
     return Member(candidate, model, gain, error, curve), work * (len(curve) + 2)
 
@@ -155,4 +159,4 @@ def refit(task: Task, data: Observations, member: Member, steps: int) -> Member:
         return task.control.stopped
 
     point = solve(objective, model.point, max_iter=steps, observer=observer).point
-    return replace(member, model=_recentered(candidate, replace(model, point=point), scaled))
+    return replace(member, model=_model_at(objective, model.scaling, point))

@@ -11,7 +11,8 @@ from krettah.data.landmarks import choose_landmarks
 from krettah.data.observations import Observations
 from krettah.data.scaling import Scaling
 from krettah.objective.fidelity import Fidelity
-from krettah.objective.kernel import bandwidth_for_decay
+from krettah.objective.kernel import Kernel, bandwidth_for_decay
+from krettah.objective.offsets import FreeOffsets
 from krettah.objective.priors import as_term
 from krettah.objective.problem import Objective
 from krettah.objective.regularizers import Regularizer
@@ -19,7 +20,10 @@ from krettah.objective.structure import Component, Side, join_point
 from krettah.objective.terms import Pair, Term
 from krettah.resources import require_memory
 from krettah.solver.start import Spectrum, at_random, data_spectrum, from_spectrum, width_of
+from pymanopt_tt.linalg import Array
 from pymanopt_tt.ranks import Ranks, clip_ranks
+
+_MIDDLING = 12  # a fixed component, so that the shrinkage need not change with the rank
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class Plan:
     merged: bool = False
     regularizers: Sequence[Regularizer] = ()
     random_start: bool = False
+    free_offsets: bool = False
 
 
 def plan_sides(shape: Sequence[int], plan: Plan, kernel: KernelPlan) -> tuple[Side, Side, int]:
@@ -89,12 +94,14 @@ def check_memory(shape: tuple[int, ...], observed: int, plan: Plan, dtype: str) 
     require_memory((numbers + 2 * observed) * np.dtype(dtype).itemsize, what, remedy)
 
 
-def _noise_ridge(fidelity: Fidelity, component: Component) -> float:
-    """Return the ridge at which a middling component as large as pure noise is just removed."""
+def _noise_ridge(fidelity: Fidelity, component: Component, covariance: Array) -> float:
+    """Return the ridge that just removes a middling component as large as pure noise's."""
     data = fidelity.data
     spread = np.sqrt(data.sums((), data.values, 2).item() / data.size)
     variances = component.u.roughness.mean_variance() * component.v.roughness.mean_variance()
-    return float(spread * (fidelity.rows**0.5 + fidelity.columns**0.5) * np.sqrt(variances))
+    eigenvalues = np.linalg.eigvalsh(Kernel(component.landmarks, covariance).matrix)[::-1]
+    middling = max(eigenvalues[min(_MIDDLING, len(eigenvalues) // 2)], 0.1)
+    return float(spread * (fidelity.rows**0.5 + fidelity.columns**0.5) * variances**0.5 * middling)
 
 
 def _spectra(
@@ -138,7 +145,8 @@ def _terms(
         as_term(prior, scaled.shape, plan.split, scaling, fidelity.dtype.name)
         for prior in plan.regularizers
     ]
-    return fidelity, terms
+    data_term = FreeOffsets(fidelity, scaling, plan.split) if plan.free_offsets else fidelity
+    return fidelity, [data_term, *terms]
 
 
 def objective_for(
@@ -149,7 +157,7 @@ def objective_for(
     threads: int = 1,
 ) -> Objective:
     """Return the objective with which to continue the fit of an existing model."""
-    return Objective(components, *_terms(scaled, scaling, plan, threads))
+    return Objective(components, _terms(scaled, scaling, plan, threads)[1], scaled.density)
 
 
 def assemble(
@@ -197,7 +205,7 @@ def assemble(
             start, worth = from_spectrum(component, covariances[k], spectra[k], rng)
         alpha = kernel.alpha
         if alpha is None:
-            alpha = kernel.shrinkage * worth * _noise_ridge(fidelity, component)
+            alpha = kernel.shrinkage * worth * _noise_ridge(fidelity, component, covariances[k])
         components[k] = replace(component, alpha=float(alpha))
         parts.append(start)
-    return Objective(components, fidelity, terms), join_point(parts)
+    return Objective(components, terms, scaled.density), join_point(parts)

@@ -10,8 +10,9 @@ from krettah.objective.fidelity import Fidelity
 from krettah.objective.kernel import Kernel
 from krettah.objective.structure import Component, Parts, Side
 from krettah.objective.terms import Pair
-from pymanopt_tt import add
+from pymanopt_tt import add, to_dense, tt_svd
 from pymanopt_tt.linalg import Array, qr
+from pymanopt_tt.ranks import clip_ranks
 from pymanopt_tt.vectors import Point
 
 _POWER_STEPS = 3
@@ -44,12 +45,16 @@ def width_of(component: Component) -> int:
     return min(component.u.ranks[-2], component.v.ranks[-2])
 
 
-def _smoothed(side: Side, matrix: Array, density: float) -> Array:
-    """Average over about as many neighbours as the prior, and the gaps, call for."""
-    if not side.roughness:
-        return matrix
-    divisor = 1 + side.roughness.eigenvalues() * (1 - density) / 4
-    return side.roughness.divide(matrix[None], divisor[:, None])[0]
+def _denoised(side: Side, matrix: Array, density: float) -> Array:
+    """Impose what the model assumes of a side: its smoothness, and its ranks between axes."""
+    if side.roughness:
+        divisor = 1 + side.roughness.eigenvalues() * (1 - density) / 4
+        matrix = side.roughness.divide(matrix[None], divisor[:, None])[0]
+    if side.constrained:
+        tensor = side.to_train_order(matrix)
+        ranks = clip_ranks(tensor.shape, [*side.ranks[1:-2], matrix.shape[1]])
+        matrix = side.to_data_order(to_dense(tt_svd(tensor, ranks)))
+    return matrix
 
 
 def data_spectrum(
@@ -62,11 +67,12 @@ def data_spectrum(
     width, density = min(width, fidelity.rows, fidelity.columns), fidelity.data.density
     blank = fidelity.zeros(width)
     right = rng.standard_normal((fidelity.columns, width), np.float32).astype(fidelity.dtype)
+    right[:, 0] = 1  # from very few entries, random vectors would not even find a common level
     for _ in range(_POWER_STEPS):
         left = fidelity.evaluate(known, Pair(blank.left, qr(right)[0]))[1].left
-        left = qr(_smoothed(component.u, left, density))[0]
+        left = qr(_denoised(component.u, left, density))[0]
         right = -fidelity.evaluate(known, Pair(left, blank.right))[1].right
-        right = _smoothed(component.v, right, density)
+        right = _denoised(component.v, right, density)
     spectrum = Spectrum.of(Pair(left, right))
     # One step of least squares for the values, with the Hessian lumped on its diagonal.
     probes = Pair(spectrum.left, spectrum.right)

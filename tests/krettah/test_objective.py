@@ -1,5 +1,6 @@
 """The loss and its derivatives, against the paper's formulas written for autograd."""
 
+import math
 from dataclasses import replace
 
 import autograd
@@ -11,10 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Product, SymmetricPositiveDefinite
+from sklearn.linear_model import Ridge
 
 from krettah import GraphFlow, KReTTaH, Regularizer, Smoothness, incidence_matrices
 from krettah.data.observations import observe
+from krettah.data.scaling import fit_scaling
 from krettah.objective import fidelity
+from krettah.objective.offsets import FreeOffsets
 from krettah.objective.state import ChangeMeter
 from krettah.objective.terms import Pair
 from pymanopt_tt import FixedRankTT, to_dense
@@ -50,7 +54,7 @@ def priors(names, shape):
 
 def paper_loss(model, data):
     """The loss as a function of the flat list of cores and covariances."""
-    scaling, order, split = model.model_.scaling, data.ndim, model.split
+    scaling, order, split = model.model_.scaling, data.ndim, model.split_
     scale = np.prod(np.array(scaling.scales), axis=0) * scaling.peak + np.zeros(data.shape)
     offset = scaling.offset * scaling.peak
     target, seen = np.nan_to_num((data - offset) / scale), ~np.isnan(data)
@@ -199,3 +203,33 @@ def test_relative_change(size):
     meter.update(Pair(left, right))
     expected = size * np.linalg.norm(nudge @ right.T) / np.linalg.norm(moved @ right.T)
     assert_allclose(meter.update(Pair(moved, right)), expected, rtol=1e-3)
+
+
+def test_free_offsets_minimise_over_each_rows_level():
+    rng, data = np.random.default_rng(0), gappy((6, 4, 5))
+    scaling, scaled = fit_scaling(observe(data), [0], other_exponent=0.5)
+    term = FreeOffsets(fidelity.Fidelity(scaled, 1), scaling, 1)
+    model, change, probes = (Pair(rng.random((6, 2)), rng.random((20, 2))) for _ in range(3))
+    target = scaled.paste(np.full((6, 20), np.nan))
+    level = ~np.isnan(target) / (scaling.scales[1] * scaling.scales[2]).ravel()
+
+    def solve(x):
+        residual = np.nan_to_num(x - target)
+        fits = [
+            Ridge(0.3, fit_intercept=False).fit(q[:, None], -r)
+            for q, r in zip(level, residual, strict=True)
+        ]
+        shifts = np.array([fit.coef_ for fit in fits])
+        return residual + shifts * level, shifts
+
+    x, dx = model.left @ model.right.T, change.left @ change.right.T
+    residual, shifts = solve(x)
+    value, products = term.evaluate(model, probes)
+    assert_allclose(value, (np.sum(residual**2) + 0.3 * np.sum(shifts**2)) / 2)
+    assert_allclose(products.right, residual.T @ probes.left)
+    moved = solve(x + dx)[0] - residual
+    assert_allclose(term.differentiate(model, change, probes).left, moved @ probes.right)
+    gap = (term.scaling(model).restore(x.reshape(data.shape).copy()) - data) / scaling.peak
+    assert_allclose(
+        np.nan_to_num(gap / math.prod(scaling.scales)).reshape(6, 20), residual, atol=1e-12
+    )

@@ -1,0 +1,184 @@
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage, sparse
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import krettah
+from krettah import Imputer, KReTTaH
+from krettah.data.observations import observe
+from krettah.selection.arrangement import Arrangement
+from krettah.selection.axes import find_axes
+from krettah.selection.baselines import simple_fills
+from krettah.selection.crop import choose_crop, crop
+from krettah.selection.holdout import hold_out
+from krettah.tuning import LCurve
+from tests.definitions import hidden_error, smooth_tensor
+
+TRUTH, DATA = smooth_tensor((20, 40, 6), noise=0.1, seen=0.4)
+
+
+def fast(**options):
+    return Imputer(**{"effort": "fast", "random_state": 0, **options})
+
+
+def test_no_settings_reach_the_noise_and_estimate_their_error():
+    model = Imputer(random_state=0)
+    error = hidden_error(model.fit_transform(DATA), TRUTH, DATA)
+    assert error < 1.25 * 0.1 / np.sqrt(np.mean(TRUTH**2))
+    assert_allclose(model.estimated_error_, error, rtol=0.15)
+    assert model.estimated_error_ < model.baseline_error_
+    assert (model.time_axis_, model.baseline_) == (1, "interpolation")
+    assert len(model.settings_) > 1
+    assert_allclose(sum(settings["weight"] for settings in model.settings_), 1)
+    assert_allclose(
+        model.predict(np.argwhere(TRUTH > 3)), model.reconstruct()[TRUTH > 3], rtol=1e-5
+    )
+    assert f"{model.estimated_error_:.4g}" in model.summary()
+
+
+def test_the_seed_decides_the_result_whatever_the_workers():
+    expected = fast(n_jobs=1).fit_transform(DATA)
+    assert_array_equal(fast(n_jobs=2).fit_transform(DATA), expected)
+    assert not np.array_equal(fast(random_state=1).fit_transform(DATA), expected)
+
+
+def test_a_dask_cluster_gives_the_same_result():
+    from distributed import Client, LocalCluster, get_task_stream
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster):  # noqa: SIM117
+        with joblib.parallel_config(backend="dask"), get_task_stream() as stream:
+            filled = fast(callback=lambda fraction: None).fit_transform(DATA)
+    assert len(stream.data) > 4
+    assert_array_equal(filled, fast().fit_transform(DATA))
+
+
+def test_blas_has_one_thread_during_the_fits_and_its_own_afterwards():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen = []
+    with threadpool_limits(2):
+        before = threads()
+        fast(callback=lambda done: seen or seen.append(threads())).fit(DATA)
+        assert (seen, threads()) == ([{1}], before)
+
+
+def test_a_time_budget_cuts_the_search_short():
+    model = Imputer(time_budget=0, random_state=0)
+    assert np.isfinite(model.fit_transform(DATA)).all()
+    assert len(model.trials_) == 1
+
+
+def test_warns_when_a_baseline_is_better():
+    walks = np.cumsum(np.random.default_rng(0).standard_normal((5, 300)) ** 7, axis=1)
+    walks[np.random.default_rng(1).random(walks.shape) < 0.3] = np.nan
+    with pytest.warns(UserWarning, match="does not beat the interpolation"):
+        fast(time_budget=0).fit(walks)
+
+
+def test_a_large_tensor_is_searched_on_a_crop():
+    truth, data = smooth_tensor((150, 60, 150), noise=0.1, seen=0.1)
+    model = fast(time_axis=1)
+    assert hidden_error(model.fit_transform(data), truth, data) < 0.15 / np.sqrt(np.mean(truth**2))
+    assert max(rank for trial in model.trials_ for rank in trial["n_landmarks"]) < 200
+
+
+def test_sparse_input_of_order_five():
+    truth, data = smooth_tensor((9, 12, 9, 9, 9), seen=0.08)
+    where = np.nonzero(~np.isnan(data))
+    model = fast().fit(sparse.coo_array((data[where], where), shape=data.shape))
+    assert hidden_error(model.reconstruct(), truth, data) < 0.06
+
+
+@pytest.mark.parametrize("conserved", [True, False])
+def test_the_graph_prior_is_used_only_where_it_helps(conserved):
+    rng = np.random.default_rng(0)
+    edges = [(3 * ring + k, 3 * ring + (k + 1) % 3) for ring in range(25) for k in range(3)]
+    truth = np.repeat(rng.standard_normal((25, 40)), 3, axis=0)
+    if not conserved:
+        truth = rng.standard_normal((75, 3)) @ rng.standard_normal((3, 40))
+    data = np.where(rng.random(truth.shape) < 0.6, truth, np.nan)
+    model = Imputer(edges=edges, random_state=0)
+    assert hidden_error(model.fit_transform(data), truth, data) < (0.5 if conserved else 0.05)
+    assert any(trial["divergence"] for trial in model.trials_)
+    weight = sum(s["weight"] for s in model.settings_ if s["divergence"] >= 0.01)
+    assert weight > 0.8 if conserved else weight < 0.2
+
+
+def test_time_axis_is_found_or_found_absent():
+    rng = np.random.default_rng(0)
+    assert find_axes(observe(DATA.transpose(1, 2, 0)), None, rng).time == 0
+    assert find_axes(observe(rng.permutation(DATA, axis=1)), None, rng).time is None
+    anatomy = 100 * ndimage.gaussian_filter(rng.standard_normal((20, 20, 1)), 2)
+    movie = anatomy + ndimage.gaussian_filter1d(rng.standard_normal((20, 20, 30)), 1)
+    axes = find_axes(observe(movie), None, rng)
+    assert (axes.time, axes.ordered) == (2, (0, 1))
+
+
+@pytest.mark.parametrize("length", [1, 12, 96])
+def test_held_out_entries_copy_the_gaps(length):
+    def mean_run(mask):
+        return mask.sum() / (np.diff(mask.astype(int), prepend=0) == 1).sum()
+
+    rng = np.random.default_rng(0)
+    gaps = np.repeat(rng.random((30, 20, 96 // length)) < 0.25, length, axis=2)
+    data = observe(np.ones(gaps.shape), ~gaps)
+    held = data.subset(hold_out(data, 0.1, rng))
+    assert_allclose(len(held) / len(data), 0.1, atol=0.015)
+    assert 0.6 * length <= mean_run(held.mask()) <= 1.4 * length
+
+
+def test_baselines_agree_with_numpy():
+    gaps = np.isnan(DATA)
+    fills = simple_fills(observe(DATA), np.flatnonzero(gaps), 1)
+
+    def interpolate(series):
+        known = np.flatnonzero(~np.isnan(series))
+        return np.interp(np.arange(len(series)), known, series[known])
+
+    assert_allclose(fills["interpolation"], np.apply_along_axis(interpolate, 1, DATA)[gaps])
+    assert_allclose(fills["series mean"], (np.nanmean(DATA, 1, keepdims=True) + 0 * TRUTH)[gaps])
+
+
+@pytest.mark.parametrize("rows", [(0,), (2,), (0, 2)])
+@pytest.mark.parametrize("lags", [1, 3])
+def test_arrangements_are_undone(rows, lags):
+    layout, data = Arrangement(TRUTH.shape, rows, 1, lags), observe(TRUTH)
+    arranged = layout.apply(data)
+    assert (np.diff(arranged.positions) > 0).all()
+    tensor = arranged.paste(np.full(arranged.shape, np.nan))
+    assert_allclose(layout.undo(tensor), TRUTH)
+    assert_array_equal(tensor.ravel()[layout.positions(data.positions)], np.tile(data.values, lags))
+
+
+def test_a_crop_is_a_subtensor():
+    kept = choose_crop(observe(DATA), 2000, {1})
+    part = crop(observe(DATA), kept)
+    assert part.size <= 2000
+    assert_array_equal(part.paste(np.full(part.shape, np.nan)), DATA[np.ix_(*kept)])
+
+
+@pytest.mark.parametrize("truth", [None, TRUTH])
+def test_grid_search(truth):
+    grid = {"alpha": [1.0, 1e4], "ranks": [1, 4]}
+    search = krettah.grid_search(KReTTaH(max_iter=20), grid, DATA, truth=truth)
+    assert search.best_params == {"alpha": 1.0, "ranks": 4}
+    assert len(search.results) == 4
+    error = np.linalg.norm(search.best_estimator.reconstruct() - TRUTH) / np.linalg.norm(TRUTH)
+    if truth is None:
+        error = hidden_error(search.best_estimator.reconstruct(), TRUTH, DATA)
+    reported = min(result["error"] for result in search.results)
+    assert_allclose(reported, error, rtol=0.3 if truth is None else 1e-9)
+
+
+def test_l_curve():
+    curve = krettah.l_curve(KReTTaH(max_iter=30), [10, 0.1, 1, 30], DATA)
+    assert (np.diff(curve.fidelity) > 0).all() and (np.diff(curve.penalty) < 0).all()
+    assert len(krettah.plot_l_curve(curve).lines) == 2
+    sharp = LCurve(
+        np.arange(1.0, 7), np.array([1, 1, 1, 1.1, 10, 99]), np.array([1e3, 99, 10, 1.1, 1, 1])
+    )
+    assert sharp.corner == 4
