@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from experiments.extras import optional
 from pymanopt_tt.linalg import Array
 
 _PERIODS = 24  # pieces of constant demand in a run
@@ -38,15 +39,11 @@ def small_town(side: int = 4) -> Network:
 
 
 def _one_run(network: Network, steps: int, seconds: float, seed: int, platoon: int) -> Array:
-    try:
-        import uxsim
-    except ImportError:
-        raise ImportError(
-            "Simulation needs the experiments extra: pip install '.[experiments]'"
-        ) from None
     rng, duration = np.random.default_rng(seed), steps * seconds
     quiet = {"print_mode": 0, "save_mode": 0, "vehicle_logging_timestep_interval": -1}
-    world = uxsim.World(deltan=platoon, tmax=duration, random_seed=seed, cpp=True, **quiet)
+    world = optional("uxsim").World(
+        deltan=platoon, tmax=duration, random_seed=seed, cpp=True, **quiet
+    )
     for node in sorted({node for edge in network.edges for node in edge}):
         world.addNode(str(node), 0, 0)
     roads = zip(network.edges, network.lengths, network.speeds, network.lanes, strict=True)

@@ -16,10 +16,14 @@ class Kernel:
     """``K[i, j] = exp(-(l_i - l_j)' C^-1 (l_i - l_j) / 2)``.
 
     Raises:
-        numpy.linalg.LinAlgError: If the covariance is not positive definite.
+        numpy.linalg.LinAlgError: If the covariance is not positive definite, or so
+            nearly singular that its manifold could not solve with it.
     """
 
     def __init__(self, landmarks: Array, covariance: Array) -> None:
+        extremes = np.linalg.eigvalsh(covariance)[[0, -1]]
+        if not 1e-100 < 1e-13 * extremes[1] < extremes[0] < 1e100:
+            raise np.linalg.LinAlgError("The covariance is not safely positive definite")
         root = np.linalg.inv(np.linalg.cholesky(covariance))
         self._landmarks, self._precision = landmarks, root.T @ root
         self.matrix = np.exp(-np.clip(_pairwise(landmarks, self._precision) / 2, 0, 300))
