@@ -47,8 +47,8 @@ def _band(ax: Axes, rows: pd.DataFrame, x: str, y: str, colour: str, **style: An
 
 
 def _legend(figure: Figure, columns: int) -> None:
-    entries = {line.get_label(): line for ax in figure.axes[::-1] for line in ax.get_lines()}
-    entries = {label: line for label, line in entries.items() if not str(label).startswith("_")}
+    entries = {str(line.get_label()): line for ax in figure.axes[::-1] for line in ax.get_lines()}
+    entries = {label: line for label, line in entries.items() if not label.startswith("_")}
     figure.legend(
         entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
     )
@@ -63,7 +63,9 @@ def against_ratio(table: pd.DataFrame) -> Figure:
                 _band(ax, own, "ratio", metric, method.colour, label=method.label, **style)
         ax.set(xlabel="sampling ratio", xticks=sorted(rows.ratio.unique()), yscale="log")
         wide = rows[metric].max() > 5 * rows[metric].min()
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if wide else np.arange(1, 10, 0.5)))
+        ax.yaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 3, 5) if wide else [k / 2 for k in range(2, 20)])
+        )
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(NullFormatter())
     _legend(figure, 4 if table.method.nunique() > 4 else 2)

@@ -52,7 +52,12 @@ def _pairs(*ranks: int) -> list[tuple[int, int]]:
 
 def _written(max_iter: int, **lists: Sequence[Any]) -> dict[str, Sequence[Any]]:
     # Armijo's rule rejects longer first steps than these; skipping them saves their cost.
-    base = {"split": [1], "hadamard": [(1, 2)], "first_step": [2.0**-7], "dtype": ["float32"]}
+    base: Settings = {
+        "split": [1],
+        "hadamard": [(1, 2)],
+        "first_step": [2.0**-7],
+        "dtype": ["float32"],
+    }
     return {**base, "max_iter": [max_iter], **lists}
 
 

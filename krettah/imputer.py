@@ -204,7 +204,8 @@ class Imputer(Fitted):
             data, time_axis, np.random.default_rng(seed), graph.axis if graph else None
         )
         source.warn_of_empty_slices(domain)
-        vars(self).pop("model_", None)
+        if hasattr(self, "model_"):
+            del self.model_  # a checkpoint must not store an earlier fit's
 
         def on_round() -> None:
             self._adopt(progress, axes, data)

@@ -105,7 +105,7 @@ def gram_root(matrix: Array) -> Array:
         upper, norms = _cholesky(matrix)
         return upper * norms
     matrix = matrix.astype(np.float64, copy=False)
-    return matrix if len(matrix) <= matrix.shape[1] else np.linalg.qr(matrix, mode="r")
+    return matrix if len(matrix) <= matrix.shape[1] else np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def dominant_basis(matrix: Array, weight: Array, rank: int) -> Array:

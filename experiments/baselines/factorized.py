@@ -49,7 +49,7 @@ def _solve(
 
 
 def _kernel_precisions(problem: Problem, length: float) -> list[Array]:
-    """Return each mode's inverse kernel matrix: Matérn in time, the slices' similarity elsewhere."""
+    """Return each mode's inverse kernel: Matérn in time, the slices' similarity elsewhere."""
     result = []
     for axis, size in enumerate(problem.data.shape):
         if axis == problem.time_axis:

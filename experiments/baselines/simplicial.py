@@ -28,7 +28,7 @@ def _edge_means(problem: Problem) -> Array:
 
 
 def product_space(problem: Problem, seed: int, *, space: float, time: float) -> Array:
-    """Least squares with the Laplacian of the product of the graph and time (Roddenberry et al.)."""
+    """Least squares with the Laplacian of the graph's product with time (Roddenberry et al.)."""
     shape, seen = problem.data.shape, problem.seen.astype(float)
     lower, upper = hodge_laplacians(problem.edges)
     across, along = space * (lower + upper), Smoothness(1, time)

@@ -75,8 +75,8 @@ def _road_flows(name: str) -> Truth:
     stem, steps, runs, metres, share = _ROADS[name]
     path = cache_folder() / f"{name}-{steps}x{runs}.npz"
     if not path.exists():
-        files = (locate(f"networks/{stem}_{part}.tntp") for part in ("net", "trips"))
-        network = tntp_network(*files, metres=metres, share=share)  # type: ignore[misc]
+        roads, trips = (locate(f"networks/{stem}_{part}.tntp") for part in ("net", "trips"))
+        network = tntp_network(roads, trips, metres, share)
         flows = simulate(network, steps, runs)
         with replacing(path, overwrite=True) as temporary:
             np.savez_compressed(temporary, flows=flows, edges=network.edges)

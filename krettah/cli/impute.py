@@ -52,9 +52,8 @@ def run(arguments: Namespace, notes: Notes) -> int:
         page = render(f"Gaps filled in {Path(arguments.input).name}", dataset, filled, model, notes)
         with replacing(arguments.report, arguments.overwrite) as temporary:
             temporary.write_text(page, encoding="utf-8", errors="replace")
-    print(
-        f"Filled {count:,} entries of a {' x '.join(map(str, filled.shape))} array: {arguments.output}"
-    )
+    shape = " x ".join(map(str, filled.shape))
+    print(f"Filled {count:,} entries of a {shape} array: {arguments.output}")
     if model is not None:
         print(summary(model))
     return exit_status(model)

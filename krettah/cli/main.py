@@ -1,12 +1,14 @@
 """The command line's arguments and errors. It imports nothing heavy until a command runs."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+_LIMIT = "KRETTAH_MAX_MEMORY"
 _EXAMPLES = {
     "krettah": """examples:
   krettah demo
@@ -119,10 +121,12 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 after bad input, or 130 after Ctrl-C."""
     arguments = build_parser().parse_args(argv)
-    environment = dict(os.environ)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail a finished run
+        sys.stdout.reconfigure(errors="backslashreplace")
+    limit = os.environ.get(_LIMIT)
     try:
         if getattr(arguments, "max_memory", None):
-            os.environ["KRETTAH_MAX_MEMORY"] = arguments.max_memory
+            os.environ[_LIMIT] = arguments.max_memory
         with import_module("krettah.cli.console").plain_warnings() as notes:
             return import_module(f"krettah.cli.{arguments.command}").run(arguments, notes)
     except (ImportError, MemoryError, OSError, ValueError) as error:
@@ -132,7 +136,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("krettah: interrupted before there was a result", file=sys.stderr)
         return 130
     finally:
-        if "KRETTAH_MAX_MEMORY" in environment:
-            os.environ["KRETTAH_MAX_MEMORY"] = environment["KRETTAH_MAX_MEMORY"]
-        else:
-            os.environ.pop("KRETTAH_MAX_MEMORY", None)
+        os.environ.pop(_LIMIT, None)
+        if limit is not None:
+            os.environ[_LIMIT] = limit

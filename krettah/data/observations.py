@@ -148,7 +148,8 @@ def _from_dense(data: Any, mask: Any) -> Observations:
     if mask is not None:
         seen &= check_mask(mask, array.shape)
     flat, count = np.ravel(array), int(np.count_nonzero(seen))
-    positions, values = np.empty(count, position_type(array.shape)), np.empty(count, dtype)
+    positions: Array = np.empty(count, position_type(array.shape))
+    values: Array = np.empty(count, dtype)
     done = 0
     for part in chunks(array.size):
         found = np.flatnonzero(seen.reshape(-1)[part])

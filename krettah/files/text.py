@@ -22,6 +22,8 @@ _MARKS = (
 _DELIMITERS = "\t;|,"  # the comma is last, since numbers may contain it
 _BYTES_PER_BYTE = 40  # Python strings and lists, for a table of short cells
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+# Whole words of high bytes, the lead bytes of Japanese, or a UTF-8 letter.
+_NOT_WESTERN = rb"[\x80-\x9f\xa1-\xff]{3}|[\x81\x83\x88\x89\x8d\x8f\x90]|[\xc3-\xc5][\x80-\xbf]"
 _FORMULA = r"(?:[=+@]|-(?![\d.,]*$))"
 
 Row = tuple[int, list[str]]
@@ -36,6 +38,17 @@ class Dialect:
     newline: str = "\n"
 
 
+def _doubtful_line(raw: bytes) -> int:
+    """Return the first line that is not UTF-8, unless the file passes for Windows-1252; else 0."""
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        binary = b"\0" in raw
+        if not binary and re.search(_NOT_WESTERN, raw):
+            return raw.count(b"\n", 0, error.start) + 1
+    return 0
+
+
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[str]]:
     """Return a file's text, its encoding, and notes on what had to be assumed."""
     size = _BYTES_PER_BYTE * path.stat().st_size
@@ -44,6 +57,11 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[s
     found = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if found is None and 4 * raw[:400].count(0) > len(raw[:400]):
         found = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    if found is None and (line := _doubtful_line(raw)):
+        raise ValueError(
+            f"{path}: line {line} is neither UTF-8 nor Western European text, or the file mixes "
+            "the two. Save it as UTF-8, or name its encoding with --encoding (such as cp1251)"
+        )
     for name in [found] if found else ["utf-8", "cp1252", "latin-1"]:
         try:
             text = raw.decode(name)

@@ -63,6 +63,10 @@ class Objective:
         self.eager = True
         self._known: list[tuple[Sequence[Array], _Derived]] = []
 
+    def forget(self) -> None:
+        """Release the work kept at the latest points."""
+        self._known = []
+
     def _grouped(self, arrays: Sequence[Any]) -> list[Any]:
         items = iter(arrays)
         return [
@@ -115,7 +119,7 @@ class Objective:
             )
         ]
         parts = join_point(derived.second_order.hessian(split_point(self.components, direction)))
-        result = []
+        result: list[Any] = []
         for manifold, part in zip(manifolds, parts, strict=True):
             result += manifold.ambient(part) if isinstance(manifold, FixedRankTT) else [part]
         return result

@@ -41,9 +41,9 @@ def _image(figure: Figure, description: str) -> str:
 
 
 def _table(rows: Iterable[Sequence[Any]]) -> str:
+    escaped = ([escape(str(cell)) for cell in row] for row in rows)
     lines = (
-        f"<tr><th>{escape(str(name))}</th>{''.join(f'<td>{escape(str(c))}</td>' for c in cells)}</tr>"
-        for name, *cells in rows
+        f"<tr><th>{name}</th><td>{'</td><td>'.join(rest)}</td></tr>" for name, *rest in escaped
     )
     return f'<div class="table"><table>{"".join(lines)}</table></div>'
 

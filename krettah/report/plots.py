@@ -22,7 +22,9 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _numbers(data: Any) -> Array:
-    return data.astype(float).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+    return (
+        np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+    )
 
 
 def plot_gaps(data: Any, time_axis: int = -1, ax: Axes | None = None) -> Axes:

@@ -24,7 +24,7 @@ def _slice_means(data: Observations, positions: Array) -> Array:
     for axis in range(len(data.shape)):
         counts = data.sums([axis]).ravel()
         means = (data.sums([axis], values).ravel() + 1e-9 * overall) / (counts + 1e-9)
-        if (spread := counts @ (means - overall) ** 2) > explained:
+        if (spread := float(counts @ (means - overall) ** 2)) > explained:
             best, explained = means[regroup(positions, data.shape, [axis])], spread
     return best * peak
 

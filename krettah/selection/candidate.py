@@ -87,7 +87,7 @@ class Candidate:
             kernels.append(
                 KernelPlan(
                     rank + rank // 4 + 3,
-                    (u, v),  # type: ignore[arg-type]
+                    (u, v),
                     tuple(smoothing),
                     shrinkage=kernel.shrinkage,
                     decay=self.decay,

@@ -24,7 +24,7 @@ def _gap_length(gaps: Array, counted: Array | None, axis: int) -> int:
     lag = 1
     while lag < len(moved):
         pairs = moved[:-lag] & valid[lag:]
-        following = np.count_nonzero(pairs & moved[lag:]) / max(np.count_nonzero(pairs), 1)
+        following = np.count_nonzero(pairs & moved[lag:]) / (np.count_nonzero(pairs) or 1)
         if following - share < _CORRELATED * (1 - share):
             return lag
         lag *= 2

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ EFFORTS = {"fast": 0.17, "default": 1.0, "thorough": 4.0}
 _ROUNDS = {"screen": 0.2, "grow": 0.22, "enrich": 0.3, "polish": 0.16}  # shares of the work
 _REFIT_STEPS = 8
 _MOST_PASSES = 8
+_MOST_MEMBERS = 8
 
 
 def work_budget(data: Observations, effort: str) -> float:
@@ -93,6 +95,10 @@ def _pooled(errors: Sequence[float]) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
+def _candidate_of(start: Chain | Candidate) -> Candidate:
+    return start.best.candidate if isinstance(start, Chain) else start
+
+
 def _search(
     task: Task, start: Chain | Candidate, program: str, budget: float, allowed: Any, first: bool
 ) -> Chain | None:
@@ -110,19 +116,33 @@ def _serially(job: Callable[[], Any]) -> Any:
         return job()
 
 
-def _permitted(data: Observations, rule: Callable[[Candidate], bool], candidate: Candidate) -> bool:
-    """Say whether a rule allows a candidate, and it would fit in memory on the whole data."""
-    layout = replace(candidate.arrangement, shape=data.shape)
-    try:
-        plan = replace(candidate, arrangement=layout).plan()
-        check_memory(layout.arranged_shape, layout.lags * len(data), plan, DTYPE)
-    except MemoryError:
-        return False
-    return rule(candidate)
+def _enlarged(candidate: Candidate, shape: tuple[int, ...]) -> Candidate:
+    return replace(candidate, arrangement=replace(candidate.arrangement, shape=shape))
 
 
-def _anything(candidate: Candidate) -> bool:
-    return True
+@dataclass(frozen=True)
+class _Limits:
+    """Says whether a candidate, perhaps one for a crop, could be fitted to the whole data."""
+
+    shape: tuple[int, ...]
+    observed: int
+    step_work: float
+
+    def check_memory(self, candidate: Candidate) -> None:
+        whole = _enlarged(candidate, self.shape)
+        layout = whole.arrangement
+        # Twice, since fits run side by side.
+        check_memory(layout.arranged_shape, layout.lags * self.observed, whole.plan(), DTYPE, 2)
+
+    def work(self, candidate: Candidate) -> float:
+        return _enlarged(candidate, self.shape).step_work(self.observed / prod(self.shape))
+
+    def __call__(self, candidate: Candidate) -> bool:
+        try:
+            self.check_memory(candidate)
+        except MemoryError:
+            return False
+        return self.work(candidate) <= self.step_work
 
 
 @dataclass
@@ -135,9 +155,8 @@ class Selection:
         budget: The work allowed.
         seconds: The time allowed, or None.
         on_round: Called after each round that was not cut short.
-        rule: Says which candidates may be tried; for ablations.
-        adjust: Changes the starting candidates; for ablations.
-        most_members: The most fits to average.
+        adjust: Changes every candidate before it is tried; for ablations.
+        averaging: False keeps the one best fit of one pass; for ablations.
     """
 
     data: Observations
@@ -151,9 +170,8 @@ class Selection:
     control: Control
     progress: Progress
     on_round: Callable[[], None]
-    rule: Callable[[Candidate], bool] = _anything
     adjust: Callable[[Candidate], Candidate] | None = None
-    most_members: int = 8
+    averaging: bool = True
 
     def _parallel(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         # Threads share the data, and the heavy work releases the GIL. A backend that the caller
@@ -163,20 +181,21 @@ class Selection:
 
     def _task(self, data: Observations, domain: Array | None) -> Task:
         seed = self.seed + self.progress.passes
-        if len(data) < 2:
-            return Task(data, data, self.axes, self.graph, seed, self.control)
-        fraction = 0.2 if len(data) < 5000 else min(0.1, 2e5 / len(data))
-        held = hold_out(data, fraction, np.random.default_rng(seed), domain)
-        return Task(
-            data.subset(~held), data.subset(held), self.axes, self.graph, seed, self.control
-        )
+        train = held = data
+        if len(data) > 1:
+            fraction = 0.2 if len(data) < 5000 else min(0.1, 2e5 / len(data))
+            chosen = hold_out(data, fraction, np.random.default_rng(seed), domain)
+            train, held = data.subset(~chosen), data.subset(chosen)
+        return Task(train, held, self.axes, self.graph, seed, self.control, self.adjust)
 
     def _cropped_task(self) -> Task | None:
         """Return a smaller problem to search on, if the whole is too large for the budget."""
         size = 2e4 * max(self.budget, 30)
         if self.data.size < 2 * size or self.data.density < 0.03:
             return None
-        kept = choose_crop(self.data, size / 3, {self.axes.time, self.graph and self.graph.axis})
+        kept = choose_crop(
+            self.data, size / 3, {self.axes.time, self.graph.axis if self.graph else None}
+        )
         part = crop(self.data, kept)
         if len(part) < 1000 or (
             self.graph and part.shape[self.graph.axis] != len(self.graph.edges)
@@ -187,23 +206,27 @@ class Selection:
             domain = np.broadcast_to(domain, self.data.shape)[np.ix_(*kept)]
         return self._task(part, domain)
 
-    def _starts(self, task: Task, budget: float) -> list[Candidate]:
+    def _limits(self, *affordable: Candidate) -> _Limits:
+        """Allow the work of a step that leaves room for a whole fit, or that of those given."""
+        limits = _Limits(self.data.shape, len(self.data), self.budget / 160)
+        given = [1.3 * limits.work(candidate) for candidate in affordable]
+        return replace(limits, step_work=max(limits.step_work, min(given, default=0)))
+
+    def _starts(self, task: Task) -> list[Candidate]:
         starts = starting_candidates(task.train, self.axes)
         starts = starts if self.adjust is None else list(map(self.adjust, starts))
-        fitting = [start for start in starts if _permitted(self.data, _anything, start)]
-        if not fitting:
-            layout = replace(starts[0].arrangement, shape=self.data.shape)
-            check_memory(layout.arranged_shape, len(self.data), starts[0].plan(), DTYPE)
-        work = [start.step_work(task.train.density) for start in fitting]
-        limit = max(budget / 15 / len(fitting), 4 * min(work))
-        return [start for start, cost in zip(fitting, work, strict=True) if cost <= limit]
+        cheapest = min(starts, key=self._limits().work)
+        self._limits().check_memory(cheapest)
+        limits = self._limits(cheapest)
+        generous = replace(limits, step_work=2.5 * limits.step_work)
+        return [start for start in starts if start is cheapest or generous(start)]
 
     def _jobs(self, name: str, task: Task, budget: float) -> list[tuple[Any, str]]:
         chains = self.progress.chains
         if name == "screen":
             winners = [chain.best.candidate for chain in chains]
             chains.clear()  # their fits have seen what is now held out
-            return [(start, name) for start in winners or self._starts(task, budget)]
+            return [(start, name) for start in winners or self._starts(task)]
         jobs = []
         for chain in chains:
             if chain.best.error <= 1.5 * chains[0].best.error:
@@ -213,10 +236,17 @@ class Selection:
 
     def _round(self, name: str, task: Task, budget: float) -> None:
         jobs, chains = self._jobs(name, task, budget), self.progress.chains
-        allowed = partial(_permitted, self.data, self.rule)
         found = self._parallel(
             [
-                partial(_search, task, start, program, budget / len(jobs), allowed, k == 0)
+                partial(
+                    _search,
+                    task,
+                    start,
+                    program,
+                    budget / len(jobs),
+                    self._limits(_candidate_of(start)),
+                    k == 0,
+                )
                 for k, (start, program) in enumerate(jobs)
             ]
         )
@@ -239,16 +269,12 @@ class Selection:
 
     def _blend(self, task: Task, members: Sequence[Member], budget: float, steps: int) -> Ensemble:
         """Average as many members as there is work to take ``steps`` steps with."""
-        for most in range(self.most_members, 0, -1):
+        for most in range(_MOST_MEMBERS if self.averaging else 1, 0, -1):
             ensemble = blend(members, task.held.positions, task.held.values, most)
-            work = sum(self._enlarged(m).step_work(self.data.density) for m in ensemble.members)
+            work = sum(self._limits().work(m.candidate) for m in ensemble.members)
             if steps * work <= budget or most <= 2:
                 break
         return ensemble
-
-    def _enlarged(self, member: Member) -> Candidate:
-        candidate = member.candidate
-        return replace(candidate, arrangement=replace(candidate.arrangement, shape=self.data.shape))
 
     def _adopt(self, task: Task, ensemble: Ensemble) -> None:
         held, progress = task.held, self.progress
@@ -268,7 +294,8 @@ class Selection:
     def _scale_up(self, small: Task, task: Task) -> None:
         """Fit the settings that were chosen on a crop to the whole data."""
         budget = 0.4 * self.budget
-        chosen = list(map(self._enlarged, self._blend(small, self._pool(), budget, 22).members))
+        members = self._blend(small, self._pool(), budget, 25).members
+        chosen = [_enlarged(member.candidate, self.data.shape) for member in members]
         work = sum(candidate.step_work(self.data.density) for candidate in chosen)
         most = int(np.clip(budget / work - 2, 6, 30))
         if self.control.stopped:  # there is no model yet, so a short fit is owed
@@ -320,7 +347,7 @@ class Selection:
 
     def _worth_another_pass(self, began: float) -> bool:
         progress = self.progress
-        if self.control.interrupted or progress.passes >= _MOST_PASSES:
+        if self.control.interrupted or progress.passes >= (_MOST_PASSES if self.averaging else 1):
             return False
         if not progress.passes or progress.rounds:
             return True

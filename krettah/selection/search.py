@@ -54,6 +54,7 @@ class Search:
         allowed: Callable[[Candidate], bool],
     ) -> None:
         self.task, self._left, self._allowed = task, budget, allowed
+        self._density = task.train.density
         self._trials: list[dict[str, Any]] = []
         self._tried: set[Candidate] = set()
         self._pool = list(start.pool) if isinstance(start, Chain) else []
@@ -74,7 +75,7 @@ class Search:
         least, most = steps or (_COLD_STEPS if earlier is None else _WARM_STEPS)
         if earlier is not None and candidate.hadamard != (1, 1):
             most *= 2
-        affordable = int(self._left / candidate.step_work(self.task.train.density))
+        affordable = int(self._left / candidate.step_work(self._density))
         steps = least, max(min(most, affordable), least)
         member, work = fit_candidate(self.task, candidate, steps, earlier, rival, patience)
         self._left -= work
@@ -87,8 +88,11 @@ class Search:
         return (member.predict(held.positions) - held.values) / member.model.scaling.peak
 
     def _beats(self, member: Member, other: Member) -> bool:
-        """Require a gain that is not negligible, nor well within the held-out sample's noise."""
-        if not member.error < 0.9995 * other.error:
+        """Require a gain that pays for any extra work, and is not lost in the sample's noise."""
+        dearer = member.candidate.step_work(self._density) / other.candidate.step_work(
+            self._density
+        )
+        if not member.error < 0.9995 * other.error / max(dearer, 1) ** 0.003:
             return False
         gains = self._residual(other) ** 2 - self._residual(member) ** 2
         return bool(gains.mean() > 0.3 * gains.std() / np.sqrt(len(gains)))
@@ -107,7 +111,8 @@ class Search:
     def _propose(self, candidate: Candidate, rival: float) -> Member | None:
         if self.task.control.stopped or self._left <= 0 or self.best.error < 1e-6:
             raise OutOfWork
-        cost = 8 * candidate.step_work(self.task.train.density)
+        candidate = candidate if self.task.adjust is None else self.task.adjust(candidate)
+        cost = 8 * candidate.step_work(self._density)
         fresh = candidate != self.candidate and candidate not in self._tried
         if not fresh or cost > self._left or not self._allowed(candidate):
             return None
@@ -157,7 +162,7 @@ class Search:
 
     def prolong(self) -> None:
         """Give the best fit a long run, for the slow gains that short ones miss."""
-        work = self.candidate.step_work(self.task.train.density)
+        work = self.candidate.step_work(self._density)
         if self._left > 20 * work and not self.task.control.stopped:
             self._settle(self._fit(self.candidate, self.best, np.inf, (6, 60), patience=15))
 

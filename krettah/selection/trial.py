@@ -54,6 +54,7 @@ class Task:
     graph: Graph | None
     seed: int
     control: Control
+    adjust: Callable[[Candidate], Candidate] | None = None
 
 
 def _ordered_axes(candidate: Candidate) -> list[int]:

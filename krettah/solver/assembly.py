@@ -77,7 +77,9 @@ def plan_sides(shape: Sequence[int], plan: Plan, kernel: KernelPlan) -> tuple[Si
     return sides[0], sides[1], count
 
 
-def check_memory(shape: tuple[int, ...], observed: int, plan: Plan, dtype: str) -> None:
+def check_memory(
+    shape: tuple[int, ...], observed: int, plan: Plan, dtype: str, copies: int = 1
+) -> None:
     """Fail before anything large is allocated if the fit would not fit."""
     numbers, widest = 0, 0
     for kernel in plan.kernels:
@@ -91,7 +93,7 @@ def check_memory(shape: tuple[int, ...], observed: int, plan: Plan, dtype: str) 
             widest = max(widest, side.size)
     what = f"A fit of shape {shape} at split={plan.split}, with {widest:,} rows on one side,"
     remedy = "Choose a split that balances the two sides, or lower n_landmarks, ranks or n_kernels"
-    require_memory((numbers + 2 * observed) * np.dtype(dtype).itemsize, what, remedy)
+    require_memory(copies * (numbers + 2 * observed) * np.dtype(dtype).itemsize, what, remedy)
 
 
 def _noise_ridge(fidelity: Fidelity, component: Component, covariance: Array) -> float:

@@ -132,4 +132,5 @@ def solve(
         pass
     except KeyboardInterrupt:
         solution.reason = "interrupted"
+    objective.forget()  # a Problem refers to itself, so it would hold this until collected
     return solution

@@ -25,9 +25,7 @@ TRUTH, DATA = smooth_tensor()
     "model",
     [
         KReTTaH(n_kernels=2, hadamard=(1, 2), max_iter=3, bounds=(2, None), callback=print),
-        KReTTaH(
-            max_iter=3, regularizer=[krettah.GraphFlow(np.ones((12, 2), int).cumsum(0) + [0, 1])]
-        ),
+        KReTTaH(max_iter=3, regularizer=[krettah.GraphFlow(np.arange(24).reshape(12, 2))]),
         Imputer(effort="fast", random_state=0),
     ],
 )

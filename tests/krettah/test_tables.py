@@ -92,7 +92,8 @@ def test_files_as_people_save_them(load, rewrite, text, variant):
 
 
 def test_output_keeps_the_layout_and_marks_filled_cells(load, rewrite):
-    source = "Counts\r\ntime;=a;b\r\n13.03.2024 10:00;1,50;NA\r\n13.03.2024 11:00;2;3\r\n13.03.2024 13:00;4;5\r\n"
+    source = "Counts\r\ntime;=a;b\r\n13.03.2024 10:00;1,50;NA\r\n"
+    source += "13.03.2024 11:00;2;3\r\n13.03.2024 13:00;4;5\r\n"
     assert rewrite(load(source.encode("utf-16"), mark=True)).decode("utf-16").split("\r\n") == [
         "Counts",
         "time;'=a;b;'=a_filled;b_filled",
@@ -109,7 +110,8 @@ def test_absent_rows_join_in_order_with_their_descriptions(load, rewrite):
     text = rewrite(dataset).decode()
     assert (
         text
-        == "t,edge,road,v\n0,'@x,A1,1\n0,'+y,A2,2\n1,'@x,A1,9.5\n1,'+y,A2,3\n2,'@x,A1,4\n2,'+y,A2,5\n"
+        == "t,edge,road,v\n0,'@x,A1,1\n0,'+y,A2,2\n"
+        + "1,'@x,A1,9.5\n1,'+y,A2,3\n2,'@x,A1,4\n2,'+y,A2,5\n"
     )
     assert load(text).labelled.labels[0] == ["@x", "+y"]
     shuffled = "edge,t,v\nb,1,1\na,0,2\nb,0,3\n"
@@ -178,6 +180,8 @@ def test_matrices_and_missing_values(load):
         (WIDE.replace("1.5", "1,5"), "Line 2 has more cells", None),
         (WIDE.replace("north", "Süd"), "Two columns", None),
         (LONG.replace("north,2024-03-12 23:30", ",2024-03-12 23:30"), "Line 6 has no 'edge'", None),
+        (LONG.replace("Süd", "Север").encode("cp1251"), "line 2 .*--encoding", None),
+        (LONG.encode() + "Süd,2024-03-13 01:00,1".encode("cp1252"), "line 8 .*mixes", None),
         ("", "no table", None),
         ("1\n2\n3\n", "one column", None),
         (b"PK\3\4\0\0\0abcdefghijklmnop", "not a text file", None),

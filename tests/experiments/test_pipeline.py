@@ -1,0 +1,104 @@
+import functools
+import hashlib
+import http.server
+import threading
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from experiments import __main__ as command
+from experiments import runner
+from experiments.datasets import catalog, sources, traffic
+from experiments.figures import FIGURES
+from experiments.methods import METHODS
+from experiments.profiles import DEFAULT, PAPER, QUICK
+from krettah import incidence_matrices
+
+
+def test_list(capsys):
+    assert command.main(["list"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(FIGURES)
+
+
+def test_a_figure_is_made_and_resumes(tmp_path, monkeypatch):
+    image = nibabel.Nifti1Image(catalog.load("blobs").values, np.eye(4))
+    image.to_filename(tmp_path / "own.nii")
+    arguments = ["ranks", "--quick", "--jobs", "1", "--output", str(tmp_path)]
+    arguments += ["--fmri", str(tmp_path / "own.nii")]
+    assert command.main(arguments) == 0
+    first = pd.read_csv(tmp_path / "ranks.csv")
+    assert {"seed", "settings", "versions", "seconds", "all", "hidden"} <= set(first)
+    assert first.dataset[0].endswith("own.nii") and (tmp_path / "ranks.pdf").exists()
+    min((tmp_path / "fits").iterdir()).unlink()
+    calls, measure = [], runner._measure
+    monkeypatch.setattr(runner, "_measure", lambda fit: calls.append(fit) or measure(fit))
+    assert command.main(arguments) == 0
+    assert len(calls) == 1
+    assert_array_equal(pd.read_csv(tmp_path / "ranks.csv").hidden, first.hidden)
+
+
+def test_each_error_chooses_its_own_settings(tmp_path):
+    contest = runner.Contest(
+        "town", 0.5, "smoother", [{"width": 0.3}, {"width": 1.5}, {"width": 30}]
+    )
+    table = runner.Runner(QUICK, tmp_path, 1).tune([contest])
+    chosen = table[table.seed == 1].set_index("tuned_for").settings
+    assert dict(chosen) == {"all": '{"width": 0.3}', "hidden": '{"width": 1.5}'}
+
+
+@pytest.mark.parametrize("profile", [DEFAULT, PAPER])
+def test_the_large_profiles_settings_are_accepted(profile):
+    problem = catalog.load("village").sample(0.5, 0)
+    for name in profile.grids.keys() - {"impute"}:
+        settings = profile.grid(name, "ema")[0]
+        settings |= {key: 2 for key in ("steps", "max_iter") if key in settings}
+        result = METHODS[name].run(problem, 0, **settings)
+        assert np.isfinite(result[0] if isinstance(result, tuple) else result).all()
+
+
+def test_the_papers_sampling():
+    seen = catalog.Truth(np.ones((258, 9, 2)), 1, edges=[]).sample(0.3, 0).seen
+    assert (seen.sum(axis=0) == 78).all()
+    assert len(np.unique(seen.reshape(258, -1), axis=1).T) == 18
+
+
+def test_simulated_flows_are_seeded_and_conserve_vehicles():
+    town = replace(traffic.small_town(3), demand={(0, 8): 600.0})
+    flows = traffic.simulate(town, 60, 2)
+    assert_array_equal(flows, traffic.simulate(town, 60, 2))
+    balance = incidence_matrices(town.edges)[0] @ flows.sum(axis=(1, 2))
+    assert -2400 < balance[0] < -700
+    assert np.abs(balance[1:8]).max() <= 0.05 * balance[8]
+
+
+def test_downloads_are_verified_and_cached(tmp_path, monkeypatch):
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "a.txt").write_bytes(b"roads")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "site")
+    server = http.server.HTTPServer(("127.0.0.1", 0), handler)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    digest = hashlib.sha256(b"roads").hexdigest()
+    files = {"good": ("a.txt", digest), "altered": ("a.txt", "0" * 64), "gone": ("b.txt", digest)}
+    monkeypatch.setattr(sources, "HOST", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr(sources, "FILES", files)
+    monkeypatch.setenv("KRETTAH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    try:
+        assert sources.locate("good").read_bytes() == b"roads"
+        with pytest.raises(ValueError, match="SHA256"):
+            sources.locate("altered")
+        with pytest.raises(OSError, match="KRETTAH_DATA"):
+            sources.locate("gone")
+    finally:
+        server.shutdown()
+        server.server_close()
+    assert sources.locate("good").read_bytes() == b"roads"
+
+
+def test_the_pinned_checksums_are_those_of_the_data(data_dir):
+    for name, (_, digest) in sources.FILES.items():
+        assert hashlib.sha256((data_dir / name).read_bytes()).hexdigest() == digest

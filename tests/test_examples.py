@@ -1,0 +1,64 @@
+"""The examples, and the code in the docs, run and give what they claim."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from krettah.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_completion():
+    start, *solved = example("completion")["errors"].values()
+    assert start > 1e-4 and max(solved) < 1e-7
+
+
+def test_spin_chain():
+    names = example("spin_chain")
+    assert 0 < names["result"].cost - names["exact"] < 1e-4
+
+
+def test_three_solvers():
+    costs = {
+        name: history[-1]["cost"] for name, history in example("three_solvers")["histories"].items()
+    }
+    assert max(costs["cg"], costs["tr"]) < costs["sd"]
+    assert Path("convergence.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "tables"))]
+)
+def test_docs(page):
+    """Python blocks run, and so do the `krettah` lines of console blocks."""
+    blocks = re.findall(r"(?ms)^```(python|console)\n(.*?)^```", (ROOT / page).read_text("utf-8"))
+    assert blocks
+    names = {}
+    for kind, text in blocks:
+        if kind == "python":
+            exec(text, names)
+        for line in re.findall(r"(?m)^\$ krettah (.*)", text.replace("\\\n", " ")):
+            assert main(shlex.split(line)) == 0
+
+
+def test_the_reference_names_all_that_is_exported():
+    import krettah
+    import pymanopt_tt
+
+    for package, page in (krettah, "api"), (pymanopt_tt, "manifold"):
+        text = (ROOT / "docs" / f"{page}.md").read_text("utf-8")
+        assert [name for name in package.__all__ if not re.search(rf"`{name}\b", text)] == []
+        assert all(getattr(package, name).__doc__ for name in package.__all__)
