@@ -51,11 +51,11 @@ def _pairs(*ranks: int) -> list[tuple[int, int]]:
 
 
 def _written(max_iter: int, **lists: Sequence[Any]) -> dict[str, Sequence[Any]]:
-    # Armijo's rule rejects longer first steps than these; skipping them saves their cost.
+    # Armijo's rule rejects nearly all longer steps on raw counts, and trying them costs time.
     base: Settings = {
         "split": [1],
         "hadamard": [(1, 2)],
-        "first_step": [2.0**-7],
+        "first_step": [2.0**-10],
         "dtype": ["float32"],
     }
     return {**base, "max_iter": [max_iter], **lists}
@@ -82,7 +82,7 @@ QUICK = Profile(
         "hodgenet": {"depth": [2, 4], "steps": [30]},
         "smoother": {"width": [1.0, 3.0]},
         "ppca": {"rank": [2, 4], "axis": [1]},
-        "lrtc-tnn": {"truncation": [0.05, 0.2], "rho": [1e-4]},
+        "lrtc-tnn": {"truncation": [0.05, 0.2]},
         "cp": {"rank": [2, 4], "steps": [30]},
     },
     fmri_grids={"krettah-1": {"split": [2]}, "ppca": {"axis": [3]}},
@@ -105,28 +105,28 @@ DEFAULT = Profile(
     depths=((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 3)),
     grids={
         "impute": {"effort": ["fast"]},
-        "krettah-1": _written(60, n_landmarks=[70], ranks=_pairs(8, 24, 64), alpha=[0.1, 100.0]),
-        "krettah-6": _written(60, n_landmarks=[50], ranks=_pairs(3, 8, 16), alpha=[0.1]),
-        "rttc": {"rank": [3, 6, 12, 24]},
-        "ncp": {"rank": [12, 40], "weight": [0.3, 3.0], "steps": [12]},
+        "krettah-1": _written(100, n_landmarks=[70], ranks=_pairs(8, 24, 64), alpha=[0.1, 100.0]),
+        "krettah-6": _written(100, n_landmarks=[50], ranks=_pairs(3, 8, 16), alpha=[0.1, 100.0]),
+        "rttc": {"rank": [2, 3, 6, 12]},
+        "ncp": {"rank": [12, 40], "weight": [0.3, 3.0, 12.0], "steps": [12]},
         "vkbtr": {"rank": [3, 6], "length": [3.0, 15.0], "steps": [12]},
-        "sttc": {"rank": [3, 6], "smoothing": [0.3, 5.0], "steps": [12]},
-        "ps": {"space": [0.01, 1.0], "time": [0.3, 3.0, 20.0]},
+        "sttc": {"rank": [3, 6], "smoothing": [0.3, 5.0, 30.0], "steps": [12]},
+        "ps": {"space": [0.01, 1.0], "time": [0.3, 20.0, 80.0]},
         "s-var": {"order": [2, 6, 16]},
         "hodgenet": {"depth": [2, 5, 10]},
         "smoother": {"width": [1.0, 3.0, 6.0, 12.0, 24.0]},
-        "ppca": {"rank": [4, 12, 32], "axis": [0, 1], "steps": [15]},
-        "lrtc-tnn": {"truncation": [0.01, 0.05], "rho": [1e-4], "steps": [100]},
+        "ppca": {"rank": [2, 4, 12, 32], "axis": [0, 1], "steps": [15]},
+        "lrtc-tnn": {"truncation": [0.003, 0.03], "steps": [120]},
         "cp": {"rank": [3, 8, 20, 50]},
     },
     fmri_grids={
         "krettah-1": {"split": [2, 3], "alpha": [0.1], "first_step": [2.0**-11], "max_iter": [100]},
-        "rttc": {"rank": [6, 12, 24]},
-        "ncp": {"rank": [40, 80], "weight": [1e-3, 3e-2]},
-        "vkbtr": {"rank": [6, 8], "length": [15.0]},
-        "ppca": {"rank": [2, 4, 8, 16], "axis": [3]},
-        "lrtc-tnn": {"truncation": [0.05, 0.3], "rho": [1e-5]},
-        "cp": {"rank": [20, 50, 120]},
+        "rttc": {"rank": [12, 24, 48]},
+        "ncp": {"rank": [80, 160], "weight": [3e-2]},
+        "vkbtr": {"rank": [8, 11], "length": [15.0]},
+        "ppca": {"rank": [4, 8, 16, 32], "axis": [3]},
+        "lrtc-tnn": {"truncation": [0.05, 0.3], "steps": [200]},
+        "cp": {"rank": [50, 120]},
     },
     sweeps={
         "bandwidth": [0.01, 0.1, 1.0, 10.0],
@@ -171,7 +171,7 @@ PAPER = Profile(
         "hodgenet": {"depth": [2, 5, 10, 20], "hidden": [8, 16, 32], "steps": [3000]},
         "smoother": {"width": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0]},
         "ppca": {"rank": [2, 4, 8, 16, 32, 64], "axis": [0, 1]},
-        "lrtc-tnn": {"truncation": [0.01, 0.03, 0.05, 0.1, 0.2, 0.3], "rho": [1e-5, 1e-4]},
+        "lrtc-tnn": {"truncation": [0.01, 0.03, 0.05, 0.1, 0.2, 0.3], "steps": [100, 200]},
         "cp": {"rank": [2, 4, *_RANKS], "steps": [100, 500]},
     },
     fmri_grids={"krettah-1": {"split": [1, 2, 3]}, "ppca": {"rank": [4, 8, 16, 32], "axis": [3]}},

@@ -279,6 +279,7 @@ class KReTTaH(Fitted):
                 return wanted and self.callback(history[-1]) in (True,)  # type: ignore[misc]
 
             solution = solve(objective, start, observer=observer, **options)
+        objective.terms.clear()  # frees the scaled data before the result is formed
         self._adopt(Model(objective.components, solution.point, scaling), history, solution.reason)
         if saver:
             saver.save()

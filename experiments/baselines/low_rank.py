@@ -35,16 +35,18 @@ def _shrink_tail(matrix: Array, threshold: float, spared: int) -> Array:
 
 
 def lrtc_tnn(
-    problem: Problem, seed: int, *, truncation: float, rho: float = 1e-5, steps: int = 200
+    problem: Problem, seed: int, *, truncation: float, rho: float | None = None, steps: int = 200
 ) -> Array:
     """ADMM on the mean of the unfoldings' truncated nuclear norms.
 
     Chen, Yang and Sun, Transportation Research Part C 117 (2020). ``truncation`` is the share
-    of each unfolding's singular values that goes unpenalised.
+    of each unfolding's singular values that goes unpenalised. ``rho``, the first penalty of
+    ADMM, depends on the data's units; None takes one over the data's norm.
     """
     shape, order = problem.data.shape, problem.data.ndim
     consensus = estimate = problem.zero_filled
     duals, size = np.zeros((order, *shape)), np.linalg.norm(consensus)
+    rho = rho or float(1 / size)
     for _ in range(steps):
         rho = min(1.05 * rho, 1e5)
         parts = consensus - duals / rho

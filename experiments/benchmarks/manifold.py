@@ -13,7 +13,7 @@ from pymanopt_tt import FixedRankTT, complete, entries
 from pymanopt_tt.linalg import Array
 
 _SHAPE, _RANK, _GOAL, _SEEDS = (20,) * 5, 5, 1e-6, 10
-_PATIENCE = 15  # seconds that a peer gets for one tensor
+_PATIENCE = 10  # seconds that a peer gets for one tensor
 
 
 def _operation_seconds(order: int) -> dict[str, float]:

@@ -57,7 +57,8 @@ def _sparse_fit() -> float:
     values = entries(FixedRankTT(shape, 4).random_point(0), indices)
     held = np.arange(len(values)) % 1000 == 0
     data = sparse.coo_array((values[~held], tuple(indices[~held].T)), shape=shape)
-    return relative_error(_model(30).fit(data).predict(indices[held]), values[held])
+    model = _model(20).set_params(hadamard=(1, 1), scaling="global")
+    return relative_error(model.fit(data).predict(indices[held]), values[held])
 
 
 def steps() -> None:
@@ -84,20 +85,20 @@ def memory() -> None:
         "x",
         4,
     )
-    short, long = (in_new_process(_fill, (*_COBRE[:3], n * _COBRE[3]), 10) for n in (1, 10))
+    short, long = (in_new_process(_fill, (*_COBRE[:3], n * _COBRE[3]), 6) for n in (1, 10))
     show("ten times the time axis: time per step", long[0] / short[0], "x", 12)
     show("ten times the time axis: peak memory", long[1] / short[1], "x", 12)
     error, peak = in_new_process(_sparse_fit)
     show("10^7 entries of a 300^4 tensor: peak memory", peak / 1e9, "GB", 4)
-    show("  its error on other entries, after 30 steps", error, "")
+    show("  its error on other entries, after 20 steps", error, "")
 
 
 Run = tuple[float, float, str]  # error, seconds, settings
 
 
 def _cp_runs(problem: Problem, error: Callable[[Array], float]) -> Iterator[Run]:
-    for rank in (5, 10, 20, 40, 80):
-        for count in (25, 50, 100):
+    for rank in (5, 10, 20, 40):
+        for count in (50, 100, 200, 400):
             estimate, seconds = timed(partial(masked_cp, problem, 0, rank=rank, steps=count))
             yield error(estimate), seconds, f"rank {rank}, {count} sweeps"
 

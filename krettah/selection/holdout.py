@@ -31,6 +31,19 @@ def _gap_length(gaps: Array, counted: Array | None, axis: int) -> int:
     return len(moved)
 
 
+def _gaps(data: Observations, domain: Array | None) -> Array:
+    return ~data.mask() if domain is None else ~data.mask() & domain
+
+
+def gap_lengths(data: Observations, domain: Array | None = None) -> list[int]:
+    """Return about how far gaps extend along each axis. Very sparse data counts as scattered."""
+    if not len(data) < data.size <= min(_LARGEST_MASK, 1000 * len(data)):
+        return [1] * len(data.shape)
+    counted = None if domain is None else np.broadcast_to(domain, data.shape)
+    gaps = _gaps(data, domain)
+    return [_gap_length(gaps, counted, axis) for axis in range(gaps.ndim)]
+
+
 def hold_out(
     data: Observations, fraction: float, rng: np.random.Generator, domain: Array | None = None
 ) -> Array:
@@ -43,14 +56,12 @@ def hold_out(
         domain: Broadcasts against the data; entries where it is false are not gaps.
     """
     wanted = min(max(round(fraction * len(data)), 1), len(data) - 1)
-    if len(data) < data.size <= min(_LARGEST_MASK, 1000 * len(data)):
-        counted = None if domain is None else np.broadcast_to(domain, data.shape)
-        gaps = ~data.mask() if counted is None else ~data.mask() & counted
-        lengths = [_gap_length(gaps, counted, axis) for axis in range(gaps.ndim)]
-        if max(lengths) > 1:
-            held = _copy_pattern(data, gaps, [1 if n == 1 else 3 * n for n in lengths], wanted, rng)
-            if wanted / 3 <= np.count_nonzero(held) <= len(data) / 2:
-                return held
+    lengths = gap_lengths(data, domain)
+    if max(lengths) > 1:
+        cells = [1 if length == 1 else 3 * length for length in lengths]
+        held = _copy_pattern(data, _gaps(data, domain), cells, wanted, rng)
+        if wanted / 3 <= np.count_nonzero(held) <= len(data) / 2:
+            return held
     held = np.zeros(len(data), bool)
     held[rng.choice(len(data), wanted, replace=False)] = True
     return held

@@ -32,8 +32,7 @@ def starting_candidates(data: Observations, axes: Axes) -> list[Candidate]:
         splits = [rows for rows in splits if prod(shape[k] for k in rows) ** 2 <= data.size]
     splits = [rows for rows in splits if len(rows) < len(long)]
     splits = splits or [(next((k for k in range(len(shape)) if k not in long), 0),)]
-    smoothing = tuple(1.0 * (axis in axes.ordered) for axis in range(len(shape)))
-    kernel = KernelChoice(16, 0.25, 0.0 if axes.time is None else 10.0, smoothing)
+    kernel = KernelChoice(16, 0.25, 0.0 if axes.time is None else 10.0, (0.0,) * len(shape))
     starts = [Candidate(Arrangement(shape, rows, axes.time), (kernel,)) for rows in splits]
     starts.sort(key=lambda start: sum(start.sides))
     # Merged axes give each row and each column free parameters, so each needs some entries.
@@ -41,6 +40,13 @@ def starting_candidates(data: Observations, axes: Axes) -> list[Candidate]:
     trains = [replace(start, inner_rank=8) for start in starts if len(long) > 2]
     trains = [train for train in trains if train.kind[1]]
     return (merged[: _MOST_STARTS - 2] + trains[: 2 if merged else 3]) or starts
+
+
+def unscaled(candidate: Candidate) -> Candidate:
+    """Where gaps are whole blocks, a row's mean and spread both depend on which were seen."""
+    # Uncentred data is larger, and the shrinkage is relative to its size.
+    lighter = candidate.with_kernel(0, shrinkage=candidate.kernels[0].shrinkage / 4)
+    return replace(lighter, center=False, exponent=0.0)
 
 
 def _scaled_smoothing(value: float, factor: float) -> float:
@@ -102,8 +108,7 @@ def centering(search: Search) -> None:
     center = not search.candidate.center
     tune = partial(shrinkage, factor=2.2 if center else 1 / 2.2)
     if not search.detour(replace(search.candidate, center=center), [tune]) and not center:
-        # Where gaps are whole blocks, a row's mean and spread both depend on which were seen.
-        search.switch(center=False, exponent=0.0)
+        search.attempt(unscaled(search.candidate))
 
 
 def no_time_smoothing(search: Search) -> None:
@@ -113,8 +118,8 @@ def no_time_smoothing(search: Search) -> None:
 
 def exponents(search: Search) -> None:
     exponent = search.candidate.exponent
-    if not search.switch(exponent=min(exponent + 0.35, 1)):
-        search.switch(exponent=max(exponent - 0.35, 0))
+    if not search.switch(exponent=max(exponent - 0.35, 0)):
+        search.switch(exponent=min(exponent + 0.35, 1))
     if not search.candidate.divergence:
         search.switch(other_exponent=0.5)
 
@@ -205,26 +210,26 @@ def _polish(factor: float) -> list[Move]:
 
 
 PROGRAMS: dict[str, list[Move]] = {
+    "scout": [no_time_smoothing],
     "screen": [
-        no_time_smoothing,
+        ranks,
         partial(shrinkage, factor=2.2),
-        partial(time_smoothing, factor=6),
         centering,
+        partial(time_smoothing, factor=6),
         partial(other_smoothing, factor=6, together=True),
         ranks,
     ],
     "grow": [
-        partial(ranks, both_ways=True),
-        partial(shrinkage, factor=1.6),
-        ranks,
-        partial(time_smoothing, factor=4),
         exponents,
+        partial(shrinkage, factor=1 / 1.6),
+        partial(ranks, both_ways=True),
+        partial(time_smoothing, factor=4),
         power,
-        centering,
         partial(other_smoothing, factor=1 / 5),
-        partial(shrinkage, factor=1 / 1.4),
+        centering,
+        partial(shrinkage, factor=1.4),
     ],
-    "enrich": [second_kernel, decay, covariances, graph, ranks, *_polish(1.4)],
-    "lag": [lagged, other_trains, hadamard],
-    "polish": [*_polish(1 / 1.3), decay, exponents, ranks, covariances, Search.prolong],
+    "enrich": [second_kernel, decay, ranks, covariances, graph, *_polish(1.4)],
+    "lag": [lagged, decay, other_trains, hadamard],
+    "polish": [decay, *_polish(1 / 1.3), exponents, ranks, covariances, Search.prolong],
 }

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -23,19 +23,26 @@ from krettah.selection.baselines import relative_error, simple_fills
 from krettah.selection.candidate import Candidate, Graph
 from krettah.selection.crop import choose_crop, crop
 from krettah.selection.ensemble import Ensemble, Member, blend
-from krettah.selection.holdout import hold_out
-from krettah.selection.moves import PROGRAMS, starting_candidates
+from krettah.selection.holdout import gap_lengths, hold_out
+from krettah.selection.moves import PROGRAMS, starting_candidates, unscaled
 from krettah.selection.search import Chain, OutOfWork, Search
 from krettah.selection.trial import DTYPE, Control, Task, fit_candidate, refit
 from krettah.solver.assembly import check_memory
 from pymanopt_tt.linalg import Array
 
-EFFORTS = {"fast": 0.17, "default": 1.0, "thorough": 4.0}
+EFFORTS = {"fast": 0.2, "default": 1.0, "thorough": 4.0}
 
-_ROUNDS = {"screen": 0.2, "grow": 0.22, "enrich": 0.3, "polish": 0.16}  # shares of the work
+_ROUNDS = {
+    "scout": 0.07,
+    "screen": 0.16,
+    "grow": 0.17,
+    "enrich": 0.33,
+    "polish": 0.15,
+}  # of the work
 _REFIT_STEPS = 8
 _MOST_PASSES = 8
 _MOST_MEMBERS = 8
+_FEW_GAPS = 1000
 
 
 def work_budget(data: Observations, effort: str) -> float:
@@ -173,6 +180,10 @@ class Selection:
     adjust: Callable[[Candidate], Candidate] | None = None
     averaging: bool = True
 
+    @cached_property
+    def _gap_size(self) -> int:
+        return prod(gap_lengths(self.data, self.domain))
+
     def _parallel(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         # Threads share the data, and the heavy work releases the GIL. A backend that the caller
         # has set with `joblib.parallel_config` takes their place.
@@ -190,8 +201,8 @@ class Selection:
 
     def _cropped_task(self) -> Task | None:
         """Return a smaller problem to search on, if the whole is too large for the budget."""
-        size = 2e4 * max(self.budget, 30)
-        if self.data.size < 2 * size or self.data.density < 0.03:
+        size = 2e4 * max(self.budget, 60)
+        if self.data.size < max(2 * size, 4e6) or self.data.density < 0.03:
             return None
         kept = choose_crop(
             self.data, size / 3, {self.axes.time, self.graph.axis if self.graph else None}
@@ -208,12 +219,15 @@ class Selection:
 
     def _limits(self, *affordable: Candidate) -> _Limits:
         """Allow the work of a step that leaves room for a whole fit, or that of those given."""
-        limits = _Limits(self.data.shape, len(self.data), self.budget / 160)
+        steps = 160 if self.data.size > 4e6 else 100
+        limits = _Limits(self.data.shape, len(self.data), self.budget / steps)
         given = [1.3 * limits.work(candidate) for candidate in affordable]
         return replace(limits, step_work=max(limits.step_work, min(given, default=0)))
 
     def _starts(self, task: Task) -> list[Candidate]:
         starts = starting_candidates(task.train, self.axes)
+        if self._gap_size > 1:
+            starts += map(unscaled, starts.copy())
         starts = starts if self.adjust is None else list(map(self.adjust, starts))
         cheapest = min(starts, key=self._limits().work)
         self._limits().check_memory(cheapest)
@@ -223,16 +237,18 @@ class Selection:
 
     def _jobs(self, name: str, task: Task, budget: float) -> list[tuple[Any, str]]:
         chains = self.progress.chains
-        if name == "screen":
+        if name == "scout":
             winners = [chain.best.candidate for chain in chains]
             chains.clear()  # their fits have seen what is now held out
             return [(start, name) for start in winners or self._starts(task)]
-        jobs = []
-        for chain in chains:
+        jobs, splits = [], [chain.best.candidate.arrangement.rows for chain in chains]
+        # Early on, another split is worth more than a second variant of the same one.
+        turns = [splits[:k].count(split) * (name == "screen") for k, split in enumerate(splits)]
+        for chain in (chains[k] for k in np.argsort(turns, kind="stable")):
             if chain.best.error <= 1.5 * chains[0].best.error:
                 jobs += [(chain, name), (chain, "lag")] if name == "enrich" else [(chain, name)]
         step = chains[0].best.candidate.step_work(task.train.density)
-        return jobs[: max(2 * int(budget / (500 * step)), 2)]
+        return jobs[: max(2 * int(budget / (400 * step)), 2)]
 
     def _round(self, name: str, task: Task, budget: float) -> None:
         jobs, chains = self._jobs(name, task, budget), self.progress.chains
@@ -320,6 +336,9 @@ class Selection:
         task, small = self._task(self.data, self.domain), self._cropped_task()
         earlier = 1.1 * (progress.work() - progress.work(progress.passes))  # with their refits
         budget = (self.budget - earlier) * (1.0 if small is None else 0.5)
+        if small is None and len(task.held) < _FEW_GAPS * self._gap_size:
+            # Choices made on so few gaps are noisy, and more passes help more than longer ones.
+            budget = min(budget, max(self.budget / 6, 7.0))
         spent = 0.0
         for name, share in _ROUNDS.items():
             spent += share

@@ -19,7 +19,14 @@ from krettah.objective.regularizers import Regularizer
 from krettah.objective.structure import Component, Side, join_point
 from krettah.objective.terms import Pair, Term
 from krettah.resources import require_memory
-from krettah.solver.start import Spectrum, at_random, data_spectrum, from_spectrum, width_of
+from krettah.solver.start import (
+    Spectrum,
+    at_random,
+    fresh_spectrum,
+    from_spectrum,
+    residual_spectrum,
+    width_of,
+)
 from pymanopt_tt.linalg import Array
 from pymanopt_tt.ranks import Ranks, clip_ranks
 
@@ -121,9 +128,12 @@ def _spectra(
     growing = [k for k, count in enumerate(lacking) if count]
     if not growing:
         return kept
-    known = Pair.join([spectrum.pair for spectrum in kept] or [fidelity.zeros(0)])
     total = max(lacking) * len(growing)
-    fresh = data_spectrum(fidelity, components[growing[0]], total, known, rng)
+    if kept:
+        known = Pair.join([spectrum.pair for spectrum in kept])
+        fresh = residual_spectrum(fidelity, components[growing[0]], total, known, rng)
+    else:
+        fresh = fresh_spectrum(fidelity, components[0], total, rng)
     dealt = len(fresh.values) == total  # else there are too few, and the kernels share them
     for turn, k in enumerate(growing):
         share = (fresh.take(slice(turn, None, len(growing))) if dealt else fresh).take(

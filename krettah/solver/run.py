@@ -64,10 +64,9 @@ def _optimizer(choice: Any, line_search: Any, max_iter: int) -> Any:
     }
     if choice == "tr":
         return TrustRegions(**limits)
-    searcher = line_search or Interpolating()
     if choice == "sd":
-        return SteepestDescent(line_searcher=searcher, **limits)
-    return ConjugateGradient(line_searcher=searcher, **limits)
+        return SteepestDescent(line_searcher=line_search, **limits)
+    return ConjugateGradient(line_searcher=line_search or Interpolating(), **limits)
 
 
 def solve(
@@ -86,7 +85,8 @@ def solve(
         objective: The loss.
         start: A point of its manifold.
         optimizer: One of `OPTIMIZERS`, or a Pymanopt optimizer.
-        line_search: A line searcher for "cg" and "sd"; by default `Interpolating`.
+        line_search: A line searcher for "cg", by default `Interpolating`, or for "sd", by
+            default Pymanopt's own.
         max_iter: The most accepted steps.
         tol: Stop when a step changes X by less than this fraction. At 0 it is not measured.
         observer: Called at the start and after each step; a true result ends the run.

@@ -16,6 +16,7 @@ from pymanopt_tt.ranks import clip_ranks
 from pymanopt_tt.vectors import Point
 
 _POWER_STEPS = 3
+_DOMINANT = 0.4  # of the sum of squares
 _NEAR_CONSTANT = 0.02  # relative size of what makes a constant Hadamard factor full in rank
 
 
@@ -57,7 +58,47 @@ def _denoised(side: Side, matrix: Array, density: float) -> Array:
     return matrix
 
 
-def data_spectrum(
+def _dominant_component(fidelity: Fidelity, component: Component, known: Pair) -> Pair | None:
+    """Fit one outer product to what ``known`` leaves; None unless that explains much of it."""
+    sides, density = (component.u, component.v), fidelity.data.density
+    ones = Pair(*(np.ones((side.size, 1), fidelity.dtype) for side in sides))
+    vectors = list(ones)
+    for k in (0, 1) * _POWER_STEPS:  # alternating least squares, with a light ridge
+        probes = Pair(ones.left, vectors[1]) if k == 0 else Pair(vectors[0], ones.right)
+        before, sums = fidelity.evaluate(known, probes)
+        weights = fidelity.differentiate(known, probes, probes)[k]
+        if not weights.any():
+            return None
+        if sides[k].constrained:
+            weights = np.full_like(weights, weights.mean())
+        vectors[k] = _denoised(sides[k], -sums[k] / (weights + 1e-3 * weights.mean()), density)
+    found = Pair(*vectors)
+    after = fidelity.evaluate(Pair.join([known, found]), fidelity.zeros(0))[0]
+    return found if after < (1 - _DOMINANT) * before else None
+
+
+def fresh_spectrum(
+    fidelity: Fidelity, component: Component, width: int, rng: np.random.Generator
+) -> Spectrum:
+    """Return a first guess of the data's leading singular triplets.
+
+    With zeros in the gaps, a dominant component leaves an imprint of the gaps on all the
+    others, which a fit is slow to unlearn. So such components are fitted properly first.
+    """
+    width, known = min(width, fidelity.rows, fidelity.columns), fidelity.zeros(0)
+    while known.left.shape[1] < min(width, 2):
+        if (found := _dominant_component(fidelity, component, known)) is None:
+            break
+        known = Pair.join([known, found])
+    if not known.left.shape[1]:
+        return residual_spectrum(fidelity, component, width, known, rng)
+    if known.left.shape[1] < width:
+        rest = residual_spectrum(fidelity, component, width - known.left.shape[1], known, rng)
+        known = Pair.join([known, Pair(rest.left * (0.5 * rest.values), rest.right)])
+    return Spectrum.of(known)
+
+
+def residual_spectrum(
     fidelity: Fidelity, component: Component, width: int, known: Pair, rng: np.random.Generator
 ) -> Spectrum:
     """Return leading singular triplets of what ``known`` leaves of the data, gaps as zeros.

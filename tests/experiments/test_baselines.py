@@ -81,5 +81,5 @@ def test_simplicial_var():
 )
 def test_lrtc_tnn_matches_its_published_figures(data_dir, case, published):
     problem, truth, scored = load_case(case)
-    estimate = low_rank.lrtc_tnn(problem, 0, truncation=0.1)
+    estimate = low_rank.lrtc_tnn(problem, 0, truncation=0.1, rho=1e-5)
     assert_allclose(mape_and_rmse(estimate[scored], truth[scored]), published, rtol=0.01)

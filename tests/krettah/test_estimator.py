@@ -37,7 +37,7 @@ TRUTH, DATA = smooth_tensor()
         {"optimizer": SteepestDescent(verbosity=0), "max_iter": 200},
         {"optimizer": TrustRegions(verbosity=0, max_iterations=25)},
     ],
-    ids=str,
+    ids="-".join,
 )
 def test_gaps_are_filled(settings):
     model, data = KReTTaH(**settings), DATA.copy()
@@ -176,3 +176,9 @@ def test_imports_are_light():
         "from krettah import *; assert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_start_does_not_copy_a_pattern_of_missing_days():
+    data = np.where(np.random.default_rng(0).random((12, 1, 5)) < 0.3, np.nan, TRUTH)
+    start = KReTTaH(scaling="global", max_iter=0).fit_transform(data)
+    assert hidden_error(start, TRUTH, data) < 0.3  # zeros in the gaps would give 1

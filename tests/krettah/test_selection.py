@@ -80,7 +80,7 @@ def test_warns_when_a_baseline_is_better():
 
 
 def test_a_large_tensor_is_searched_on_a_crop():
-    truth, data = smooth_tensor((150, 60, 150), noise=0.1, seen=0.1)
+    truth, data = smooth_tensor((220, 80, 240), noise=0.1, seen=0.05)
     model = fast(time_axis=1)
     assert hidden_error(model.fit_transform(data), truth, data) < 0.15 / np.sqrt(np.mean(truth**2))
     assert max(rank for trial in model.trials_ for rank in trial["n_landmarks"]) < 200
@@ -102,7 +102,10 @@ def test_the_graph_prior_is_used_only_where_it_helps(conserved):
         truth = rng.standard_normal((75, 3)) @ rng.standard_normal((3, 40))
     data = np.where(rng.random(truth.shape) < 0.6, truth, np.nan)
     model = Imputer(edges=edges, random_state=0)
-    assert hidden_error(model.fit_transform(data), truth, data) < (0.5 if conserved else 0.05)
+    limit = (
+        0.9 * hidden_error(krettah.impute(data, random_state=0), truth, data) if conserved else 0.05
+    )
+    assert hidden_error(model.fit_transform(data), truth, data) < limit
     assert any(trial["divergence"] for trial in model.trials_)
     weight = sum(s["weight"] for s in model.settings_ if s["divergence"] >= 0.01)
     assert weight > 0.8 if conserved else weight < 0.2
