@@ -11,7 +11,6 @@ find the packed object again, with all that it has cached, for as long as it is 
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
@@ -24,6 +23,7 @@ from pymanopt_tt.algebra import (
     multiply_right,
     right_unfolding,
 )
+from pymanopt_tt.caching import cached_property
 from pymanopt_tt.linalg import Array, pseudo_inverse, qr
 
 _points: "WeakValueDictionary[int, Point]" = WeakValueDictionary()

@@ -1,6 +1,7 @@
 """From a command's arguments to the data to fill and the estimator to fill it."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -39,6 +40,17 @@ def _brain(path: str, dataset: Dataset) -> Array:
     return brain
 
 
+def _marked_gaps(arguments: Namespace, dataset: Dataset) -> Iterator[Array]:
+    values = dataset.values
+    if arguments.mask:
+        mask = np.nan_to_num(_read_mask(arguments.mask, arguments.mask_variable, dataset))
+        yield ~check_mask(mask, values.shape)
+    if arguments.missing_value is not None:
+        # A NIfTI file's scaled integers come back with the rounding of its float32 scale factor.
+        slack = 0 if dataset.affine is None else 2e-7 * abs(arguments.missing_value)
+        yield np.isclose(values, values.dtype.type(arguments.missing_value), rtol=0, atol=slack)
+
+
 @dataclass
 class Job:
     """A file, and the box within it that is fitted."""
@@ -57,9 +69,7 @@ class Job:
         if arguments.time_axis is not None:
             dataset.time_axis = check_axis(arguments.time_axis, dataset.values.ndim, "--time-axis")
         brain = _brain(arguments.brain_mask, dataset) if arguments.brain_mask else None
-        if arguments.mask:
-            mask = np.nan_to_num(_read_mask(arguments.mask, arguments.mask_variable, dataset))
-            gaps = ~check_mask(mask, dataset.values.shape)
+        for gaps in _marked_gaps(arguments, dataset):
             dataset.values[gaps if brain is None else gaps & brain] = np.nan
         edges = read_graph(arguments.graph) if arguments.graph else None
         return cls(arguments, dataset, edges, brain)

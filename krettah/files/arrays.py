@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import io as matlab
+from scipy.io import matlab
 
 from krettah.files.archive import npy_header
 from krettah.files.dataset import Dataset, ReadOptions, check_declared_size
@@ -121,7 +121,7 @@ def _read_mat73(path: Path, options: ReadOptions) -> Dataset:
 
 def read_mat(path: Path, options: ReadOptions) -> Dataset:
     with open(path, "rb") as stream:
-        if matlab.matlab.matfile_version(stream)[0] == 2:
+        if matlab.matfile_version(stream)[0] == 2:
             return _read_mat73(path, options)
         listed = matlab.whosmat(stream)
         shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}

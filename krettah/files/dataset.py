@@ -17,7 +17,6 @@ class ReadOptions:
     """The caller's answers to what a file leaves open. Each is a flag of the command line."""
 
     variable: str | None = None
-    missing_value: float | None = None
     keys: Sequence[str] = ()
     values: Sequence[str] = ()
     time: str | None = None

@@ -54,11 +54,6 @@ def read(path: PathLike, options: ReadOptions) -> Dataset:
         raise ValueError(f"{file} holds {dataset.values.dtype} values. Save real numbers")
     if dataset.values.dtype != np.float32:
         dataset.values = dataset.values.astype(np.float64, copy=False)
-    if options.missing_value is not None:
-        # A scaled integer comes back with the rounding of its float32 scale factor.
-        slack = 2e-7 * abs(options.missing_value) if module == "nifti" else 0
-        wanted = dataset.values.dtype.type(options.missing_value)
-        dataset.values[np.isclose(dataset.values, wanted, rtol=0, atol=slack)] = np.nan
     return dataset
 
 

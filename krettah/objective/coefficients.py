@@ -7,7 +7,7 @@ with one Hadamard factor is never formed at the width of the landmarks.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from krettah.objective.structure import Component, Parts, Side
 from krettah.objective.terms import Pair
 from pymanopt_tt.algebra import left_unfolding, right_unfolding
 from pymanopt_tt.ambient import Dense
+from pymanopt_tt.caching import cached_property
 from pymanopt_tt.linalg import Array, dot
 from pymanopt_tt.vectors import Point, TangentVector
 

@@ -1,7 +1,6 @@
 """The loss as a plain `pymanopt.Problem` on a plain `Product`."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -16,6 +15,7 @@ from krettah.objective.terms import Term
 from pymanopt_tt import FixedRankTT
 from pymanopt_tt.algebra import Cores
 from pymanopt_tt.ambient import Ambient, Dense
+from pymanopt_tt.caching import cached_property
 from pymanopt_tt.linalg import Array
 from pymanopt_tt.vectors import TangentVector
 

@@ -1,7 +1,6 @@
 """All that is known at one point. Cost, gradient and stopping rule share it."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from krettah.objective.coefficients import Block
 from krettah.objective.structure import Component, Parts, split_point
 from krettah.objective.terms import Pair, Term, add_pairs
+from pymanopt_tt.caching import cached_property
 from pymanopt_tt.linalg import gram_root
 
 

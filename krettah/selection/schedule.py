@@ -48,7 +48,7 @@ _FEW_GAPS = 1000
 def work_budget(data: Observations, effort: str) -> float:
     """Return the work allowed, in about core-seconds. It grows slowly with the data's size."""
     size = min(data.size, 10 * len(data)) / 2e5
-    return EFFORTS[effort] * max(82 * size ** (0.33 if size > 1 else 0.65), 2.0)
+    return EFFORTS[effort] * max(70 * size ** (0.37 if size > 1 else 0.65), 2.0)
 
 
 @dataclass

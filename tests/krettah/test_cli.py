@@ -118,6 +118,26 @@ def test_nifti_keeps_its_header_its_values_and_what_is_outside_the_brain(run):
     assert "another affine" in run(f"impute BOLD.NII.GZ -o again.nii {masks}", 2).err
 
 
+def test_a_missing_value_marks_no_gap_outside_the_brain(run):
+    volume = np.zeros((14, 30, 5, 1))
+    volume[1:13, :, :, 0] = np.nan_to_num(DATA)
+    brain = np.zeros(volume.shape[:3])
+    brain[1:13] = 1
+    for name, array in ("in", volume), ("brain", brain):
+        nibabel.Nifti1Image(array, np.eye(4)).to_filename(f"{name}.nii")
+    run("impute in.nii -o out.nii --missing-value 0 --brain-mask brain.nii --ranks 3 3")
+    result = nibabel.load("out.nii").get_fdata()[..., 0]
+    check(result[1:13])
+    assert not result[[0, 13]].any()
+
+
+def test_a_missing_value_in_a_table(run):
+    with open("in.csv", "w") as stream:
+        stream.write("time,a,b\n" + "".join(f"{t},{-999 if t == 5 else 7},7\n" for t in range(9)))
+    run(f"impute in.csv -o out.csv --missing-value -999 --mark {QUICK}")
+    assert pd.read_csv("out.csv").iloc[5].tolist() == [5, 7, 7, 1, 0]
+
+
 HOSTILE = "<script>$_{"
 
 

@@ -158,9 +158,9 @@ def test_absent_times(load, times, absent):
     assert dataset.labelled.labels[1] == [*times[:2], absent, times[2]]
 
 
-def test_matrices_and_missing_values(load):
+def test_plain_matrices(load):
     assert_array_equal(
-        load("1.5,2,3\n4,-999,6\n7,8,\n", missing_value=-999).values.T,
+        load("1.5,2,3\n4,NA,6\n7,8,\n").values.T,
         [[1.5, 2, 3], [4, NAN, 6], [7, 8, NAN]],
     )
     assert_array_equal(load("a,b\n1,2\n1,2\n1,\n").values, [[1, 1, 1], [2, 2, NAN]])
