@@ -29,7 +29,9 @@ from krettah.selection.arrangement import Arrangement
 from krettah.selection.axes import Axes, find_axes
 from krettah.selection.candidate import Candidate, Graph, KernelChoice
 from krettah.selection.ensemble import Ensemble, Member
-from krettah.selection.schedule import EFFORTS, Outcome, Progress, Selection, work_budget
+from krettah.selection.limits import EFFORTS, work_budget
+from krettah.selection.progress import Outcome, Progress
+from krettah.selection.schedule import Selection
 from krettah.selection.search import Chain
 from krettah.selection.trial import Control
 from pymanopt_tt.linalg import Array
@@ -254,7 +256,8 @@ class Imputer(Fitted):
 def short_repr(value: Any) -> str:
     """Write a setting with three significant digits and no spaces."""
     if isinstance(value, list | tuple):
-        return f"({','.join(map(short_repr, value))})"
+        items = ",".join(map(short_repr, value))
+        return items if len(value) == 1 else f"({items})"
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 

@@ -94,7 +94,7 @@ def _settings(model: Any) -> str:
         settings = {**model.get_params(), **used, "callback": None}
         return _table((name, short_repr(value)) for name, value in settings.items())
     main = model.settings_[:_SHOWN]
-    text = f"<p>The result averages {len(model.settings_)} fits. These weigh most.</p>"
+    text = f"<p>Fits averaged: {len(model.settings_)}. Those that weigh most:</p>"
     return text + _table((name, *(short_repr(each[name]) for each in main)) for name in main[0])
 
 

@@ -34,7 +34,9 @@ def plot_gaps(data: Any, time_axis: int = -1, ax: Axes | None = None) -> Axes:
     seen = np.moveaxis(~np.isnan(values), axis, -1).reshape(-1, values.shape[axis])
     extent = (-0.5, seen.shape[1] - 0.5, len(seen) - 0.5, -0.5)
     shown = seen[:: len(seen) // _PIXELS + 1, :: seen.shape[1] // (2 * _PIXELS) + 1]
-    ax.imshow(shown, "Greys", vmin=0, vmax=1.25, aspect="auto", extent=extent)
+    ax.imshow(
+        shown, "Greys", vmin=0, vmax=1.25, aspect="auto", interpolation="nearest", extent=extent
+    )
     ax.set(xlabel=f"index along axis {axis}", ylabel="series", title=f"{seen.mean():.1%} observed")
     return ax
 
@@ -83,7 +85,7 @@ def plot_convergence(model: Any, ax: Axes | None = None) -> Axes:
         ax.axhline(model.estimated_error_, color=_FILLED, label="final average")
         ax.axhline(model.baseline_error_, color="0.5", linestyle="--", label=model.baseline_)
         ax.set(xlabel="fit", ylabel="held-out NRMSE")
-        ax.legend(frameon=False)
+        ax.legend(loc="upper right")
     else:
         errors = np.array([record["cost"] for record in model.history_])
         ax.plot(errors, color=_OBSERVED)

@@ -172,13 +172,16 @@ def other_trains(search: Search) -> None:
             search.attempt(other)
 
 
+def divergence(search: Search) -> None:
+    if search.candidate.divergence:
+        search.climb(lambda c, step: replace(c, divergence=c.divergence * step), 4)
+
+
 def graph(search: Search) -> None:
-    if search.task.graph is not None:
-        plain = replace(search.candidate, divergence=0.01, power=1.0, other_exponent=0.0)
-        tune = partial(
-            Search.climb, change=lambda c, k: replace(c, divergence=c.divergence * k), factor=5
-        )
-        search.detour(plain, [tune])
+    """Try the prior that flow is conserved. Where it holds, less shrinkage is needed."""
+    if search.task.graph is not None and not search.candidate.divergence:
+        plain = replace(search.candidate, divergence=0.03, power=1.0, other_exponent=0.0)
+        search.detour(plain, [divergence, partial(shrinkage, factor=1 / 2.2), ranks])
 
 
 def _with_lags(candidate: Candidate, lags: int) -> Candidate:
@@ -229,7 +232,7 @@ PROGRAMS: dict[str, list[Move]] = {
         centering,
         partial(shrinkage, factor=1.4),
     ],
-    "enrich": [second_kernel, decay, ranks, covariances, graph, *_polish(1.4)],
+    "enrich": [graph, second_kernel, decay, ranks, covariances, *_polish(1.4)],
     "lag": [lagged, decay, other_trains, hadamard],
-    "polish": [decay, *_polish(1 / 1.3), exponents, ranks, covariances, Search.prolong],
+    "polish": [divergence, decay, *_polish(1 / 1.3), exponents, ranks, covariances, Search.prolong],
 }

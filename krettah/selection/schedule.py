@@ -8,7 +8,7 @@ of work that do not depend on the number of workers, so neither does the result.
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
 from typing import Any
@@ -24,82 +24,19 @@ from krettah.selection.candidate import Candidate, Graph
 from krettah.selection.crop import choose_crop, crop
 from krettah.selection.ensemble import Ensemble, Member, blend
 from krettah.selection.holdout import gap_lengths, hold_out
+from krettah.selection.limits import Limits, enlarged
 from krettah.selection.moves import PROGRAMS, starting_candidates, unscaled
+from krettah.selection.progress import Outcome, Progress
 from krettah.selection.search import Chain, OutOfWork, Search
-from krettah.selection.trial import DTYPE, Control, Task, fit_candidate, refit
-from krettah.solver.assembly import check_memory
+from krettah.selection.trial import Control, Task, fit_candidate, refit
 from pymanopt_tt.linalg import Array
 
-EFFORTS = {"fast": 0.2, "default": 1.0, "thorough": 4.0}
-
-_ROUNDS = {
-    "scout": 0.07,
-    "screen": 0.16,
-    "grow": 0.17,
-    "enrich": 0.33,
-    "polish": 0.15,
-}  # of the work
+# Each round's share of the work. The rest is for the refit.
+_ROUNDS = {"scout": 0.07, "screen": 0.16, "grow": 0.17, "enrich": 0.33, "polish": 0.15}
 _REFIT_STEPS = 8
 _MOST_PASSES = 8
 _MOST_MEMBERS = 8
 _FEW_GAPS = 1000
-
-
-def work_budget(data: Observations, effort: str) -> float:
-    """Return the work allowed, in about core-seconds. It grows slowly with the data's size."""
-    size = min(data.size, 10 * len(data)) / 2e5
-    return EFFORTS[effort] * max(70 * size ** (0.37 if size > 1 else 0.65), 2.0)
-
-
-@dataclass
-class Outcome:
-    """The best model of one pass, and held-out errors: its own, and each baseline's by name."""
-
-    ensemble: Ensemble
-    error: float
-    baselines: dict[str, float]
-
-
-@dataclass
-class Progress:
-    """How far a selection has come; a checkpoint stores it.
-
-    Attributes:
-        passes: The number of passes finished.
-        rounds: The names of the rounds finished in the current pass.
-        chains: The lines of search still alive, best first.
-        outcomes: One for each pass that has a model of the whole data.
-        trials: The settings, error and work of every fit made.
-    """
-
-    passes: int = 0
-    rounds: list[str] = field(default_factory=list)
-    chains: list[Chain] = field(default_factory=list)
-    outcomes: list[Outcome] = field(default_factory=list)
-    trials: list[dict[str, Any]] = field(default_factory=list)
-
-    def work(self, number: int | None = None) -> float:
-        """Return the work of one pass, or of all."""
-        return sum(trial["work"] for trial in self.trials if number in (None, trial["pass"]))
-
-    def result(self) -> Outcome:
-        """Average the finished passes, or give the first as it stands."""
-        parts = self.outcomes[: max(self.passes, 1)]
-        members = [member for part in parts for member in part.ensemble.members]
-        weights = [weight / len(parts) for part in parts for weight in part.ensemble.weights]
-        order = np.argsort(-np.array(weights), kind="stable")
-        ensemble = replace(
-            parts[0].ensemble,
-            members=[members[k] for k in order],
-            weights=[weights[k] for k in order],
-        )
-        names = parts[0].baselines
-        baselines = {name: _pooled([part.baselines[name] for part in parts]) for name in names}
-        return Outcome(ensemble, _pooled([part.error for part in parts]), baselines)
-
-
-def _pooled(errors: Sequence[float]) -> float:
-    return float(np.sqrt(np.mean(np.square(errors))))
 
 
 def _candidate_of(start: Chain | Candidate) -> Candidate:
@@ -107,7 +44,7 @@ def _candidate_of(start: Chain | Candidate) -> Candidate:
 
 
 def _search(
-    task: Task, start: Chain | Candidate, program: str, budget: float, allowed: Any, first: bool
+    task: Task, budget: float, start: Chain | Candidate, program: str, allowed: Limits, first: bool
 ) -> Chain | None:
     if task.control.stopped and isinstance(start, Candidate) and not first:
         return None
@@ -121,35 +58,6 @@ def _search(
 def _serially(job: Callable[[], Any]) -> Any:
     with serial_blas():
         return job()
-
-
-def _enlarged(candidate: Candidate, shape: tuple[int, ...]) -> Candidate:
-    return replace(candidate, arrangement=replace(candidate.arrangement, shape=shape))
-
-
-@dataclass(frozen=True)
-class _Limits:
-    """Says whether a candidate, perhaps one for a crop, could be fitted to the whole data."""
-
-    shape: tuple[int, ...]
-    observed: int
-    step_work: float
-
-    def check_memory(self, candidate: Candidate) -> None:
-        whole = _enlarged(candidate, self.shape)
-        layout = whole.arrangement
-        # Twice, since fits run side by side.
-        check_memory(layout.arranged_shape, layout.lags * self.observed, whole.plan(), DTYPE, 2)
-
-    def work(self, candidate: Candidate) -> float:
-        return _enlarged(candidate, self.shape).step_work(self.observed / prod(self.shape))
-
-    def __call__(self, candidate: Candidate) -> bool:
-        try:
-            self.check_memory(candidate)
-        except MemoryError:
-            return False
-        return self.work(candidate) <= self.step_work
 
 
 @dataclass
@@ -217,10 +125,10 @@ class Selection:
             domain = np.broadcast_to(domain, self.data.shape)[np.ix_(*kept)]
         return self._task(part, domain)
 
-    def _limits(self, *affordable: Candidate) -> _Limits:
+    def _limits(self, *affordable: Candidate) -> Limits:
         """Allow the work of a step that leaves room for a whole fit, or that of those given."""
         steps = 160 if self.data.size > 4e6 else 100
-        limits = _Limits(self.data.shape, len(self.data), self.budget / steps)
+        limits = Limits(self.data.shape, len(self.data), self.budget / steps)
         given = [1.3 * limits.work(candidate) for candidate in affordable]
         return replace(limits, step_work=max(limits.step_work, min(given, default=0)))
 
@@ -252,17 +160,10 @@ class Selection:
 
     def _round(self, name: str, task: Task, budget: float) -> None:
         jobs, chains = self._jobs(name, task, budget), self.progress.chains
+        search = partial(_search, task, budget / len(jobs))
         found = self._parallel(
             [
-                partial(
-                    _search,
-                    task,
-                    start,
-                    program,
-                    budget / len(jobs),
-                    self._limits(_candidate_of(start)),
-                    k == 0,
-                )
+                partial(search, start, program, self._limits(_candidate_of(start)), k == 0)
                 for k, (start, program) in enumerate(jobs)
             ]
         )
@@ -311,7 +212,7 @@ class Selection:
         """Fit the settings that were chosen on a crop to the whole data."""
         budget = 0.4 * self.budget
         members = self._blend(small, self._pool(), budget, 25).members
-        chosen = [_enlarged(member.candidate, self.data.shape) for member in members]
+        chosen = [enlarged(member.candidate, self.data.shape) for member in members]
         work = sum(candidate.step_work(self.data.density) for candidate in chosen)
         most = int(np.clip(budget / work - 2, 6, 30))
         if self.control.stopped:  # there is no model yet, so a short fit is owed
