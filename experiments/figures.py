@@ -1,4 +1,4 @@
-"""Drawing each figure from its table. Lines and bars are means over runs, with one deviation."""
+"""Drawing each figure from its table. Bands span the runs; error bars are one deviation."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -41,9 +41,9 @@ def _panels(
 
 def _band(ax: Axes, rows: pd.DataFrame, x: str, y: str, colour: str, **style: Any) -> None:
     groups = rows.groupby(x)[y]
-    mean, spread = groups.mean(), groups.std().fillna(0)
+    mean = groups.mean()
     ax.plot(mean.index, mean, color=colour, marker="o", markersize=3, **style)
-    ax.fill_between(mean.index, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
+    ax.fill_between(mean.index, groups.min(), groups.max(), color=colour, alpha=0.15, linewidth=0)
 
 
 def _legend(figure: Figure, columns: int) -> None:

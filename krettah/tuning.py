@@ -94,15 +94,18 @@ class LCurve:
     penalty: Array
 
     @property
+    def alive(self) -> Array:
+        """False where the ridge made the model vanish, which sends the curve down for ever."""
+        return (self.penalty > 1e-3 * np.median(self.penalty)) | (np.arange(len(self.alphas)) < 3)
+
+    @property
     def corner(self) -> float:
         """The ridge whose point, on log scales, lies farthest below the chord between the ends."""
         sizes = np.column_stack([self.fidelity, self.penalty])
-        # A ridge so large that the model vanishes sends the curve down for ever.
-        alive = (self.penalty > 1e-3 * np.median(self.penalty)) | (np.arange(len(sizes)) < 3)
-        points = np.log(np.maximum(sizes[alive], np.finfo(float).tiny))
+        points = np.log(np.maximum(sizes[self.alive], np.finfo(float).tiny))
         chord, offsets = points[-1] - points[0], points - points[0]
         depths = chord[1] * offsets[:, 0] - chord[0] * offsets[:, 1]
-        return float(self.alphas[alive][1 + np.argmax(depths[1:-1])])
+        return float(self.alphas[self.alive][1 + np.argmax(depths[1:-1])])
 
 
 def _last_record(model: KReTTaH, data: Any, mask: Any) -> dict[str, float]:

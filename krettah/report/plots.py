@@ -98,7 +98,9 @@ def plot_convergence(model: Any, ax: Axes | None = None) -> Axes:
 def plot_l_curve(curve: Any, ax: Axes | None = None) -> Axes:
     """Show the result of `l_curve`, with its corner marked."""
     ax, corner = _axes(ax), curve.alphas == curve.corner
-    ax.loglog(curve.fidelity, curve.penalty, "o-", color=_OBSERVED, markersize=4)
+    ax.loglog(
+        curve.fidelity[curve.alive], curve.penalty[curve.alive], "o-", color=_OBSERVED, markersize=4
+    )
     label = f"corner, λ = {curve.corner:.3g}"
     ax.loglog(curve.fidelity[corner], curve.penalty[corner], "o", color=_FILLED, label=label)
     ax.set(xlabel="data term F", ylabel="size of the factors, H / λ")
