@@ -6,8 +6,17 @@ from krettah.files.atomic import PathLike, check_readable
 from krettah.files.text import read_rows, read_text
 from krettah.objective.incidence import Edge
 
+_SHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 _TAILS = ("source", "from", "tail", "init", "start", "origin", "src", "u")
 _HEADS = ("target", "to", "head", "term", "end", "destination", "dst", "v")
+
+
+def _node(cell: str) -> str:
+    """Spell a whole number as plain digits, as from ``1.0`` or ``numpy.savetxt``'s ``1.0e+00``."""
+    if cell.isdecimal():
+        return "".join(str(int(digit)) for digit in cell)
+    whole = re.fullmatch(r"\d+(\.\d+|(\.\d+)?[eE]\+\d\d)", cell) and float(cell).is_integer()
+    return str(int(float(cell))) if whole else cell
 
 
 def _column(header: list[str], names: tuple[str, ...]) -> int | None:
@@ -38,12 +47,12 @@ def read_graph(path: PathLike, *, encoding: str | None = None) -> list[Edge]:
             break
     pairs = []
     for line, cells in rows:
-        if cells[0].startswith(("#", "~", "<", "%")):
+        if cells[0].startswith(("#", "~", "<", "%")) and not _SHEET_ERROR.fullmatch(cells[0]):
             continue
         pair = [cells[k] for k in places if k is not None and k < len(cells) and cells[k]]
-        if len(pair) < 2:
+        if len(pair) < 2 or any(map(_SHEET_ERROR.fullmatch, pair)):
             raise ValueError(f"{file}: line {line} does not name two nodes. Correct or remove it")
-        pairs.append((line, [re.sub(r"^(\d+)\.0+$", r"\1", node) for node in pair]))
+        pairs.append((line, list(map(_node, pair))))
     odd = [line for line, pair in pairs if not all(map(str.isdigit, pair))]
     if odd and 2 * len(odd) < len(pairs) and (declared or odd[0] == pairs[0][0] or len(odd) == 1):
         raise ValueError(

@@ -43,6 +43,7 @@ TNTP = "<NUMBER OF LINKS> 4\n<END OF METADATA>\n\n~\tinit_node\tterm_node\tcapac
         TNTP + "".join(f" \t{a}  \t{b}\t9.5\t;\n" for a, b in EDGES),
         "# roads\n" + "".join(f"{a} {b} {{}}\n" for a, b in EDGES),
         "".join(f"{a},{b}\r\n" for a, b in EDGES),
+        "".join(f"{a:.18e} {b:.1f}\n" for a, b in EDGES).replace("4.0\n", "４\n"),
         "Roads\n\nid;To node;From node\n" + "".join(f"7;{b};{a}\n" for a, b in EDGES),
     ],
 )
@@ -58,6 +59,7 @@ def test_graph_files(tmp_path, text, encoding):
         (TNTP + "\t1\t2\t;\n", "declares 4"),
         ("a,b\n1,2\n2,3\n3,4\n", "line 1"),
         ("1 2\n3\n", "line 2"),
+        ("source,target\n#DIV/0!,2\n2,3\n", "line 2"),
     ],
 )
 def test_bad_graph_files(tmp_path, text, message):
