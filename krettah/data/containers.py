@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from krettah.data.observations import Observations, check_axis, observe
 from pymanopt_tt.linalg import Array
@@ -69,7 +68,6 @@ class Input:
             plain, self.names = data.values, list(data.dims)
             self.labels = [data.get_index(dim) for dim in data.dims]
         self.observations: Observations = observe(plain, _aligned(mask, data))
-        self.is_sparse = sparse.issparse(data)
 
     def axis(self, axis: Any, what: str) -> int | None:
         """Return the number of an axis given by number or by name; None stays None."""

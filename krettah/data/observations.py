@@ -84,6 +84,9 @@ class Observations:
             total[first : first + len(found)] += found
         return total.reshape([n if axis in axes else 1 for axis, n in enumerate(self.shape)])
 
+    def sum_of_squares(self) -> float:
+        return self.sums((), self.values, 2).item()
+
     def mask(self) -> Array:
         """Return the boolean array that is true where observed."""
         result = np.zeros(self.size, bool)

@@ -87,9 +87,9 @@ def group_means(data: Observations, axes: Sequence[int], ordered: Sequence[int] 
     counts, sums = data.sums(axes), data.sums(axes, data.values)
     seen, overall = counts > 0, sums.sum() / len(data)
     means = sums[seen] / counts[seen]
-    squares = data.sums((), data.values, 2).item()
+    squares = data.sum_of_squares()
     spare = len(data) - len(means)
-    within = max(squares - sums[seen] @ means, 0) / spare if spare else np.var(means)
+    within = max(squares - float(sums[seen] @ means), 0) / spare if spare else np.var(means)
     between = max(np.var(means) - within * np.mean(1 / counts[seen]), 1e-3 * within, 1e-300)
     prior = max(within / between, 1e-15)
     return _fill_empty((sums + prior * overall) / (counts + prior), counts, ordered)
@@ -140,6 +140,6 @@ def fit_scaling(
         spread = _spread(scaling.standardize(data, precision), group, strength)
         scaling = replace(scaling, scales=[*scaling.scales, spread])
     scaled = scaling.standardize(data, dtype)
-    size = float(np.sqrt(scaled.sums((), scaled.values, 2).item() / len(data))) or 1.0
+    size = float(np.sqrt(scaled.sum_of_squares() / len(data))) or 1.0
     np.divide(scaled.values, size, out=scaled.values)
     return replace(scaling, scales=[scaling.scales[0] * size, *scaling.scales[1:]]), scaled

@@ -87,15 +87,15 @@ def as_text(label: str) -> str:
     return f"'{label}" if re.match(_FORMULA, label) else label
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> "csv._reader":  # type: ignore[name-defined]
+def _reader(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
     stream = io.StringIO(text, newline="")
-    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
 
 
 def _delimiter(text: str) -> str:
     """Return the first delimiter that divides most lines."""
     for delimiter in _DELIMITERS:
-        rows = [row for row in _reader(text[:100_000], delimiter, False) if "".join(row).strip()]
+        rows = [row for row in _reader(text[:100_000], delimiter) if "".join(row).strip()]
         if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) > len(rows):
             return delimiter
     return Counter(c for c in text[:100_000] + "," if c in _DELIMITERS).most_common(1)[0][0]
@@ -108,7 +108,7 @@ def read_rows(path: Path, encoding: str | None = None) -> tuple[list[Row], Diale
     rows = []
     try:
         delimiter = declared[1] if declared else _delimiter(text)
-        reader = _reader(text[declared.end() :] if declared else text, delimiter, False)
+        reader = _reader(text[declared.end() :] if declared else text, delimiter)
         for cells in reader:
             if any(cells := list(map(_clean, cells))):
                 rows.append((reader.line_num, cells))

@@ -20,14 +20,12 @@ class Member:
     Attributes:
         gain: Multiplies the predictions; it undoes the bias that a power transform leaves.
         error: The NRMSE on the held-out entries.
-        curve: That error after each step.
     """
 
     candidate: Candidate
     model: Model
     gain: float
     error: float
-    curve: list[float]
 
     def predict(self, positions: Array) -> Array:
         layout = self.candidate.arrangement

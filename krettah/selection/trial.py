@@ -143,7 +143,7 @@ def fit_candidate(
         raise KeyboardInterrupt
     model = _model_at(objective, scaling, best[1])
     error, gain = score(model.unfolding(), model.scaling)
-    return Member(candidate, model, gain, error, curve), work * (len(curve) + 2)
+    return Member(candidate, model, gain, error), work * (len(curve) + 2)
 
 
 def refit(task: Task, data: Observations, member: Member, steps: int) -> Member:

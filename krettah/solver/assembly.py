@@ -106,7 +106,7 @@ def check_memory(
 def _noise_ridge(fidelity: Fidelity, component: Component, covariance: Array) -> float:
     """Return the ridge that just removes a middling component as large as pure noise's."""
     data = fidelity.data
-    spread = np.sqrt(data.sums((), data.values, 2).item() / data.size)
+    spread = np.sqrt(data.sum_of_squares() / data.size)
     variances = component.u.roughness.mean_variance() * component.v.roughness.mean_variance()
     eigenvalues = np.linalg.eigvalsh(Kernel(component.landmarks, covariance).matrix)[::-1]
     middling = max(eigenvalues[min(_MIDDLING, len(eigenvalues) // 2)], 0.1)
@@ -208,7 +208,7 @@ def assemble(
     parts = []
     for k, (kernel, component) in enumerate(zip(plan.kernels, components, strict=True)):
         if plan.random_start:
-            squares = scaled.sums((), scaled.values, 2).item() / scaled.density / len(components)
+            squares = scaled.sum_of_squares() / scaled.density / len(components)
             start, worth = (
                 at_random(component, covariances[k], squares**0.5, fidelity.dtype, rng),
                 1.0,
