@@ -20,8 +20,8 @@ from tqdm import tqdm
 from experiments.datasets.catalog import load
 from experiments.methods import METHODS
 from experiments.profiles import Profile, Settings
+from krettah.data.baselines import relative_error
 from krettah.files.atomic import replacing
-from krettah.selection.baselines import relative_error
 
 METRICS = {"all": "NRMSE over all entries", "hidden": "NRMSE over hidden entries"}
 

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from krettah.files.graphs import read_graph
     from krettah.imputer import Imputer, impute
     from krettah.loading import load
+    from krettah.model.line_search import Armijo
     from krettah.objective.incidence import incidence_matrices
+    from krettah.objective.kernels import Kernel
     from krettah.objective.regularizers import GraphFlow, Regularizer, Smoothness
     from krettah.report.plots import (
         plot_convergence,
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
         plot_series,
         plot_slice,
     )
-    from krettah.solver.line_search import Armijo
     from krettah.tuning import grid_search, l_curve
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "GraphFlow",
     "Imputer",
     "KReTTaH",
+    "Kernel",
     "Regularizer",
     "Smoothness",
     "grid_search",
@@ -48,8 +50,9 @@ _HOMES = {
     "imputer": ["Imputer", "impute"],
     "loading": ["load"],
     "objective.incidence": ["incidence_matrices"],
+    "objective.kernels": ["Kernel"],
     "objective.regularizers": ["GraphFlow", "Regularizer", "Smoothness"],
-    "solver.line_search": ["Armijo"],
+    "model.line_search": ["Armijo"],
     "report.plots": ["plot_convergence", "plot_gaps", "plot_l_curve", "plot_series", "plot_slice"],
     "files.graphs": ["read_graph"],
     "tuning": ["grid_search", "l_curve"],

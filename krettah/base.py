@@ -1,130 +1,147 @@
-"""What `KReTTaH` and `Imputer` share once fitted: filling, predicting, saving and resuming."""
+"""What `KReTTaH` and `Imputer` share: scikit-learn's conventions, predicting and saving."""
 
-import hashlib
-import time
+import inspect
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from numbers import Integral
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import TransformerTags
 
+from krettah.checks import check_bounds, check_choice
 from krettah.data.containers import Input
+from krettah.data.labels import Labels, Matched
 from krettah.data.observations import Observations
-from krettah.data.scaling import Scaling
-from krettah.files.archive import Classes, can_store, read_archive, write_archive
-from krettah.files.atomic import PathLike, check_writable
-from krettah.objective.incidence import edge_list
-from krettah.objective.regularizers import GraphFlow, Smoothness
-from krettah.objective.structure import Component, Side
+from krettah.files.archive import write_archive
+from krettah.files.atomic import PathLike
+from krettah.model.recognition import Recognition
 from krettah.resources import require_memory
-from krettah.solver.line_search import Armijo
-from krettah.solver.model import Model
+from krettah.saving.checkpoint import Checkpoint
+from krettah.saving.schema import Record, read_source, write_parameters, write_source
 from pymanopt_tt.algebra import check_indices
 from pymanopt_tt.linalg import Array
 
-# These tags, and the classes' field names, are part of the saved format.
-MODEL_CLASSES: Classes = {
-    "armijo": Armijo,
-    "component": Component,
-    "graph_flow": GraphFlow,
-    "model": Model,
-    "scaling": Scaling,
-    "side": Side,
-    "smoothness": Smoothness,
-}
+
+def _shape(value: Any) -> tuple[int, ...]:
+    value = getattr(value, "values", value) if not hasattr(value, "shape") else value
+    return tuple(value.shape) if hasattr(value, "shape") else np.asarray(value, object).shape
 
 
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    """Return an integer of at least ``least``."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}")
-    return int(value)
-
-
-def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_bounds(bounds: Any) -> tuple[float, float]:
-    """Return the lower and upper bound, infinite where there is none."""
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low <= high:
-        raise ValueError(f"bounds must be (lower, upper), with None for no bound, not {bounds!r}")
-    return low, high
-
-
-def draw_seed(random_state: Any) -> int:
-    """Return an integer seed, leaving NumPy's global generator alone."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    return check_count(random_state, "random_state", 0)
-
-
-def _plain(value: Any) -> Any:
-    """Replace graph objects by their edge lists."""
-    if isinstance(value, GraphFlow):
-        return replace(value, edges=edge_list(value.edges))
-    if type(value) in (list, tuple):
-        return type(value)(map(_plain, value))
-    return edge_list(value) if hasattr(value, "edges") else value
+def read_arguments(data: Any, y: Any, mask: Any, empty: bool = False) -> Input:
+    """Take a second argument of the data's shape as the mask, and any other as a target."""
+    if y is None or mask is not None:
+        return Input(data, mask, empty, samples=y is not None)
+    shape, other = _shape(data), _shape(y)
+    reordered = hasattr(y, "dims") and sorted(other) == sorted(shape)
+    if other == shape or reordered:
+        return Input(data, y, empty)
+    if len(other) > 1 and np.isin(np.asarray(y), (0, 1)).all():
+        if other[0] != shape[0]:  # it can be no target either
+            return Input(data, y, empty)
+        warnings.warn(
+            f"The second argument has shape {other}, not the data's {shape}, so it is taken as a "
+            "target and ignored. If it is a mask, give it the data's shape",
+            stacklevel=3,
+        )
+    return Input(data, None, empty, samples=True)
 
 
 class Fitted(BaseEstimator):
     """An estimator whose ``model_`` can reconstruct a tensor."""
 
     _kind: ClassVar[str]
-    _classes: ClassVar[Classes] = MODEL_CLASSES
     _free_on_resume: ClassVar[tuple[str, ...]] = ()
 
     bounds: Any
     model_: Any
     dtype_: str
+    _labels: Labels
+    _recognition: Recognition
 
     def _fit(self, source: Input, **options: Any) -> None:
         raise NotImplementedError
 
-    def fit(self, data: Any, mask: Any = None, **options: Any) -> Self:
+    def _fill_other(self, source: Input, matched: Matched) -> Array:
+        """Return the filled tensor of any data of the fitted series."""
+        raise NotImplementedError
+
+    def _write(self) -> Record:
+        """Return the fitted state in the saved format."""
+        raise NotImplementedError
+
+    def _read(self, record: Record) -> None:
+        raise NotImplementedError
+
+    def fit(self, data: Any, y: Any = None, *, mask: Any = None, **options: Any) -> Self:
         """Fit the observed entries.
 
         Args:
-            data: An array, masked array, DataFrame or DataArray in which NaN is missing; or a
-                SciPy sparse array whose stored entries are the observed ones.
+            data: An array, masked array, Series, DataFrame or DataArray in which NaN is missing;
+                or a SciPy sparse array whose stored entries are the observed ones.
+            y: The mask, if it has the data's shape. Any other is a pipeline's target, and ignored.
             mask: True where observed.
             **options: ``checkpoint``, a file to which progress is saved. If it exists, the fit
                 resumes from it.
         """
-        self._fit(Input(data, mask), **options)
+        self._fit(read_arguments(data, y, mask), **options)
         return self
 
-    def fit_transform(self, data: Any, mask: Any = None, **options: Any) -> Any:
+    def fit_transform(self, data: Any, y: Any = None, *, mask: Any = None, **options: Any) -> Any:
         """Fit as `fit` does, and return the data with its gaps filled.
 
         Observed entries come back exactly, in the type and with the labels that they had.
         """
-        return self._fit_and_fill(Input(data, mask), **options)
+        return self._output(self._fit_and_fill(read_arguments(data, y, mask), **options))
 
     def _fit_and_fill(self, source: Input, **options: Any) -> Any:
         data = source.observations
         what = f"The filled tensor of shape {data.shape}"
         require_memory(data.size * data.values.itemsize, what, "Use fit, then predict(indices)")
         self._fit(source, **options)
-        return self._fill(source)
+        return source.wrap(self._finished(self.model_.reconstruct(data.values.dtype), data))
 
     def transform(self, data: Any, mask: Any = None) -> Any:
-        """Fill the gaps of the fitted data, or of other entries of that same tensor."""
-        return self._fill(Input(data, mask))
+        """Fill the gaps of the fitted tensor, or of the same series at other times.
+
+        Series are matched by label where both have labels, and otherwise by position. Other
+        times are filled from their own observed entries and what was learned.
+        """
+        source, matched = self._match(data, mask)
+        return self._output(self._wrap(source, matched, self._fill_other(source, matched)))
+
+    def _match(self, data: Any, mask: Any) -> tuple[Input, Matched]:
+        self._fitted_model()
+        source = Input(data, mask, empty=True)
+        return source, self._labels.match(source)
+
+    def _is_fitted_tensor(self, matched: Matched) -> bool:
+        data = matched.data
+        return (
+            not matched.moved
+            and len(data) > 0
+            and self._recognition.is_same_tensor(data, self.model_.predict)
+        )
+
+    def _finished(self, tensor: Array, data: Observations) -> Array:
+        return data.paste(self._clip(tensor.astype(data.values.dtype, copy=False)))
+
+    def _wrap(self, source: Input, matched: Matched, tensor: Array) -> Any:
+        return source.wrap(matched.restore(self._finished(tensor, matched.data)))
+
+    def _remember(self, labels: Labels, recognition: Recognition, dtype: str) -> None:
+        self._labels, self._recognition, self.dtype_ = labels, recognition, dtype
+        self.n_features_in_ = labels.shape[1]
+        self.__dict__.pop("feature_names_in_", None)
+        if len(labels.shape) == 2 and labels.labels and not labels.flat and 1 not in labels.free:
+            self.feature_names_in_ = np.array(labels.labels[1], object)
+
+    def _write_source(self) -> Record:
+        return write_source(self._labels, self._recognition, self.dtype_)
+
+    def _read_source(self, record: Record) -> None:
+        self._remember(*read_source(record))
 
     def _fitted_model(self) -> Any:
         if not hasattr(self, "model_"):
@@ -136,82 +153,76 @@ class Fitted(BaseEstimator):
             np.clip(values, *check_bounds(self.bounds), out=values)
         return values
 
-    def _fill(self, source: Input) -> Any:
-        data, model = source.observations, self._fitted_model()
-        if data.shape != model.shape:
-            raise ValueError(f"The model is of shape {model.shape}, not {data.shape}; fit it anew")
-        return source.wrap(data.paste(self._clip(model.reconstruct(data.values.dtype))))
-
     def reconstruct(self) -> Array:
         """Return the model's own values everywhere, observed entries included."""
-        return self._clip(self._fitted_model().reconstruct(self.dtype_))
+        tensor = self._clip(self._fitted_model().reconstruct(self.dtype_))
+        return tensor[:, 0] if self._labels.flat else tensor
 
     def predict(self, indices: Any) -> Array:
         """Return the model's values at integer indices of shape ``(count, order)``."""
         model = self._fitted_model()
-        rows = check_indices(indices, model.shape)
-        return self._clip(model.predict(np.ravel_multi_index(tuple(rows.T), model.shape)))
+        shape = model.shape[:1] if self._labels.flat else model.shape
+        rows = check_indices(indices, shape)
+        return self._clip(model.predict(np.ravel_multi_index(tuple(rows.T), shape)))
 
-    def _storable_parameters(self) -> tuple[dict[str, Any], list[str]]:
-        """Return the parameters that can be saved, and the names of the others."""
-        parameters = {name: _plain(value) for name, value in self.get_params(deep=False).items()}
-        code = [name for name, value in parameters.items() if not can_store(value, self._classes)]
-        return {name: value for name, value in parameters.items() if name not in code}, code
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the fitted columns; "x0", "x1" and so on if they had none."""
+        self._fitted_model()
+        names = getattr(self, "feature_names_in_", None)
+        if input_features is None:
+            numbered = [f"x{k}" for k in range(self.n_features_in_)]
+            return np.array(numbered if names is None else names, object)
+        if len(input_features) != self.n_features_in_:
+            raise ValueError(f"input_features should have length equal to {self.n_features_in_}")
+        if names is not None and list(map(str, input_features)) != list(names):
+            raise ValueError("input_features is not equal to feature_names_in_")
+        return np.array(input_features, object)
 
-    def _content(self) -> dict[str, Any]:
-        state = {k: v for k, v in vars(self).items() if k.endswith("_") and k[0] != "_"}
-        parameters = self._storable_parameters()[0]
-        return {"estimator": self._kind, "parameters": parameters, "state": state}
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose "pandas" for a DataFrame from any matrix, or "default" for the input's type."""
+        if transform is not None:
+            check_choice(transform, "transform", ("default", "pandas"))
+            self._sklearn_output_config = {"transform": transform}  # `clone` copies this name
+        return self
+
+    def _output(self, filled: Any) -> Any:
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if (chosen or get_config()["transform_output"]) != "pandas" or not isinstance(
+            filled, np.ndarray
+        ):
+            return filled
+        if filled.ndim != 2 or filled.shape[1] != self.n_features_in_:
+            return filled
+        import pandas as pd
+
+        return pd.DataFrame(filled, columns=self.get_feature_names_out())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.one_d_array = True
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _checkpoint(
+        self, path: PathLike | None, data: Observations, domain: Array | None = None
+    ) -> Checkpoint | None:
+        if path is None:
+            return None
+        arguments = inspect.signature(type(self).__init__).parameters
+        parameters = self.get_params(deep=False)
+        defaults = {n: arguments[n].default for n in parameters if n not in self._free_on_resume}
+        return Checkpoint(path, self._kind, parameters, defaults, data, domain)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fitted model, without the data, for `krettah.load`.
+        """Write the fitted model for `krettah.load`; docs/files.md says what it reveals.
 
         Arguments that are code, such as a callback or a regularizer of your own, are left out.
         They play no part in prediction.
         """
         self._fitted_model()
-        lost = [name for name in self._storable_parameters()[1] if name != "callback"]
-        if lost:
+        parameters, code = write_parameters(self.get_params(deep=False))
+        if lost := [name for name in code if name != "callback"]:
             warnings.warn(f"Not saved, so pass again before refitting: {lost}", stacklevel=2)
-        write_archive(path, self._content(), self._classes, overwrite)
-
-
-class Checkpoint:
-    """A saved estimator that also records which fit it belongs to, and how far that got.
-
-    Attributes:
-        earlier: The content of the file found at the start, or None.
-    """
-
-    def __init__(self, path: PathLike, estimator: Fitted, data: Observations) -> None:
-        self._path, self._estimator = check_writable(path, overwrite=True), estimator
-        digest = hashlib.sha256(repr(data.shape).encode())
-        digest.update(data.positions.data)
-        digest.update(data.values.data)
-        self._digest, self._due = digest.hexdigest(), 0.0
-        self.earlier: dict[str, Any] | None = None
-        if self._path.exists():
-            self.earlier = self._read(self._path)
-
-    def _read(self, path: Path) -> dict[str, Any]:
-        estimator, remedy = self._estimator, "Delete it or choose another path"
-        content = read_archive(path, estimator._classes)
-        if content.get("data") != self._digest or content["estimator"] != estimator._kind:
-            raise ValueError(f"{path} is not a checkpoint of a fit to this data. {remedy}")
-        for name, value in estimator._storable_parameters()[0].items():
-            before = content["parameters"].get(name, value)
-            if name not in estimator._free_on_resume and repr(before) != repr(value):
-                raise ValueError(f"{path} is a checkpoint with {name}={before!r}. {remedy}")
-        return content
-
-    @property
-    def due(self) -> bool:
-        """Whether to save now: at most each second, and for under a twentieth of the time."""
-        return time.perf_counter() >= self._due
-
-    def save(self, progress: Any = None) -> None:
-        began = time.perf_counter()
-        content = {**self._estimator._content(), "data": self._digest, "progress": progress}
-        write_archive(self._path, content, self._estimator._classes, overwrite=True)
-        now = time.perf_counter()
-        self._due = now + max(20 * (now - began), 1.0)
+        content = {"estimator": self._kind, "parameters": parameters, "fitted": self._write()}
+        write_archive(path, content | {"checkpoint": None}, overwrite)

@@ -1,80 +1,79 @@
 """One KReTTaH model with given settings, as a scikit-learn estimator."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from math import prod
-from numbers import Integral
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pymanopt
-from pymanopt.optimizers.optimizer import Optimizer
 
-from krettah.base import Checkpoint, Fitted, check_bounds, check_choice, check_count, draw_seed
+from krettah.base import Fitted
+from krettah.checks import check_bounds, draw_seed
 from krettah.data.containers import Input
-from krettah.data.landmarks import METHODS
-from krettah.data.observations import Observations
-from krettah.data.scaling import Scaling, fit_scaling
+from krettah.data.labels import Labels, Matched
+from krettah.files.archive import refusing_damage
 from krettah.files.atomic import PathLike
-from krettah.objective.priors import needs_row_scaling
-from krettah.objective.problem import Objective
-from krettah.objective.regularizers import Regularizer, check_weight
+from krettah.model.fit import Fit
+from krettah.model.model import Model
+from krettah.model.parameters import check_regularizers, to_solver, to_specification
+from krettah.model.recognition import Recognition
+from krettah.model.run import Record
+from krettah.model.training import Training
+from krettah.model.transfer import can_transfer, transfer
+from krettah.objective.kernels import Kernel
+from krettah.objective.regularizers import Regularizer
 from krettah.objective.state import State
 from krettah.resources import serial_blas
-from krettah.solver.assembly import KernelPlan, Plan, assemble, check_memory, objective_for
-from krettah.solver.line_search import Armijo
-from krettah.solver.model import Model
-from krettah.solver.run import OPTIMIZERS, Record, solve
+from krettah.saving.schema import read_model, write_model
 from pymanopt_tt.linalg import Array
-
-
-def _pair(value: Any, name: str) -> tuple[Any, Any]:
-    try:
-        first, second = (value, value) if isinstance(value, Integral) else value
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a pair, for U and for V, not {value!r}") from None
-    return first, second
-
-
-def _scaling_axes(data: Observations, split: int, time_axis: int | None) -> Sequence[int]:
-    """Return the axes that index the series, or the rows where series are too poorly seen."""
-    if time_axis is None:
-        return range(split)
-    series = [axis for axis in range(len(data.shape)) if axis != time_axis]
-    if (
-        8 * prod(data.shape[k] for k in series) <= len(data)
-        and np.mean(data.sums(series) > 0) > 0.9
-    ):
-        return series
-    return range(split) if time_axis >= split else range(split, len(data.shape))
 
 
 class KReTTaH(Fitted):
     """Kernel regression with tensor trains and Hadamard overparameterization.
 
     The data is modelled as a sum over kernels of ``U K V``. U spans the axes before ``split``
-    and V the rest; each is an entrywise product of tensor trains. K is a Gaussian kernel matrix
-    on landmarks drawn from the data. To have the settings chosen for you, use `krettah.impute`.
+    and V the rest; each is an entrywise product of tensor trains. K is a kernel matrix on
+    landmarks drawn from the data. To have the settings chosen for you, use `krettah.impute`.
 
     Args:
         split: How many leading axes U spans. None balances the sizes of the two sides.
+        row_axes: In place of ``split``: which axes U spans, by number or name.
+        merge_axes: Whether each side's axes form one mode, so that its factors are matrices.
+        lags: How many copies of the data to stack, each delayed by one more step in time, so
+            that one series can lead another.
+        period: Folds time into cycles of this many steps. The cycles become a further, last
+            axis, which ``row_axes`` and ``smoothing`` count.
+        kernel: "gaussian", "matern32", "matern52", "rational_quadratic", or a `Kernel`.
         n_kernels: The number of kernels, each with its own landmarks.
+        per_kernel: One dict for each kernel, with its own values for any of ``kernel``,
+            ``n_landmarks``, ``ranks``, ``alpha``, ``shrinkage``, ``smoothing``, ``bandwidth``
+            and ``decay``.
         n_landmarks: Landmarks per kernel; clipped to the number of navigators.
         landmark_dim: The dimension of their embedding.
         landmark_method: "maxmin", "random" or "kmeans".
         ranks: For U and for V, one rank or the inner ranks; clipped to what is possible.
         hadamard: The number of factors of U and of V.
-        alpha: The ridge on every factor. None picks one from the data's size and density.
+        alpha: The ridge on every factor. None derives it from ``shrinkage``.
+        shrinkage: The ridge as a fraction of the one that would just remove pure noise of the
+            data's size and density.
         smoothing: The penalty on each factor's differences along ``time_axis``, relative to
-            the ridge.
+            the ridge; or one such weight for each axis.
         regularizer: A `Regularizer`, or a list of them.
         time_axis: The axis, by number or name, along which neighbours are alike.
-        bandwidth: Covariances start at this times the identity. None picks one from the
-            landmarks.
+        bandwidth: Covariances start at this times the identity. None derives it from ``decay``.
+        decay: The starting width makes eigenvalue k of K fall about like ``k ** -decay``.
         learn_covariance: False keeps the covariances at their start.
         scaling: "series" centres and scales each series along ``time_axis``, or else each row
-            of the unfolding; "global" only divides by one number; None leaves the data as it is.
+            of the unfolding; "rows" always takes the rows; "global" only divides by one number;
+            None leaves the data as it is.
+        center: False leaves out the centring.
+        scale_exponents: The powers of their spreads by which the series, and then the slices
+            along each other axis, are divided. A prior in the data's units makes both 0.
+        power: Magnitudes are raised to this before all else, and signs are kept.
+        fit_offsets: Whether each row's offset is fitted with the model, and not just before it.
         init: "spectral" or "random".
+        warm_start: Whether `fit` starts from the last fit, if that had the same shape and
+            arrangement. It goes on from the very point if only ridges and smoothing have changed.
         optimizer: "cg", "sd", "tr", or a Pymanopt optimizer, whose own limits also apply.
         line_search: For "cg" and "sd": None, "armijo" for the paper's rule, or a line searcher.
         max_iter: The most steps.
@@ -103,7 +102,7 @@ class KReTTaH(Fitted):
     """
 
     _kind = "KReTTaH"
-    _free_on_resume = ("max_iter", "tol", "callback", "bounds")
+    _free_on_resume = ("max_iter", "tol", "callback", "bounds", "warm_start")
 
     def __init__(
         self,
@@ -116,7 +115,7 @@ class KReTTaH(Fitted):
         ranks: Any = (16, 16),
         hadamard: tuple[int, int] = (1, 1),
         alpha: float | None = None,
-        smoothing: float = 30.0,
+        smoothing: float | Sequence[float] = 30.0,
         regularizer: Regularizer | Sequence[Regularizer] | None = None,
         time_axis: int | str | None = None,
         bandwidth: float | None = None,
@@ -131,6 +130,19 @@ class KReTTaH(Fitted):
         dtype: str = "float64",
         random_state: Any = 0,
         callback: Callable[[Record], Any] | None = None,
+        kernel: str | Kernel = "gaussian",
+        per_kernel: Sequence[Mapping[str, Any]] | None = None,
+        row_axes: Sequence[int | str] | None = None,
+        merge_axes: bool = False,
+        lags: int = 1,
+        period: int | None = None,
+        shrinkage: float = 0.1,
+        decay: float = 0.5,
+        center: bool = True,
+        scale_exponents: tuple[float, float] = (0.5, 0.0),
+        power: float = 1.0,
+        fit_offsets: bool = False,
+        warm_start: bool = False,
     ) -> None:
         self.split = split
         self.n_kernels = n_kernels
@@ -155,157 +167,140 @@ class KReTTaH(Fitted):
         self.dtype = dtype
         self.random_state = random_state
         self.callback = callback
+        self.kernel = kernel
+        self.per_kernel = per_kernel
+        self.row_axes = row_axes
+        self.merge_axes = merge_axes
+        self.lags = lags
+        self.period = period
+        self.shrinkage = shrinkage
+        self.decay = decay
+        self.center = center
+        self.scale_exponents = scale_exponents
+        self.power = power
+        self.fit_offsets = fit_offsets
+        self.warm_start = warm_start
 
-    def _plan(self, shape: tuple[int, ...], time_axis: int | None) -> Plan:
-        order = len(shape)
-        balanced = min(range(1, order), key=lambda m: prod(shape[:m]) + prod(shape[m:]))
-        split = balanced if self.split is None else check_count(self.split, "split")
-        if split >= order:
-            raise ValueError(f"With {order} axes, split must be at most {order - 1}")
-        check_choice(self.landmark_method, "landmark_method", METHODS)
-        check_choice(self.init, "init", ("spectral", "random"))
-        if self.bandwidth is not None and check_weight(self.bandwidth, "bandwidth") == 0:
-            raise ValueError("bandwidth must be above zero, or None")
-        priors: Any = [] if self.regularizer is None else self.regularizer
-        priors = list(priors) if isinstance(priors, list | tuple) else [priors]
-        if not all(isinstance(prior, Regularizer) for prior in priors):
-            raise ValueError(
-                "regularizer must be Smoothness, GraphFlow, your own subclass of Regularizer, or "
-                f"a list of these, not {self.regularizer!r}"
-            )
-        ranks_u, ranks_v = _pair(self.ranks, "ranks")
-        smoothing = check_weight(self.smoothing, "smoothing")
-        kernel = KernelPlan(
-            check_count(self.n_landmarks, "n_landmarks"),
-            (ranks_u, tuple(ranks_v)[::-1] if np.iterable(ranks_v) else ranks_v),
-            tuple(smoothing * (axis == time_axis) for axis in range(order)),
-            alpha=None if self.alpha is None else check_weight(self.alpha, "alpha"),
-            bandwidth=self.bandwidth,
-        )
-        depth_u, depth_v = (check_count(n, "hadamard") for n in _pair(self.hadamard, "hadamard"))
-        return Plan(
-            split,
-            [kernel] * check_count(self.n_kernels, "n_kernels"),
-            hadamard=(depth_u, depth_v),
-            landmark_dim=check_count(self.landmark_dim, "landmark_dim"),
-            landmark_method=self.landmark_method,
-            learn_covariance=bool(self.learn_covariance),
-            regularizers=priors,
-            random_start=self.init == "random",
-        )
-
-    def _assemble(
-        self, source: Input, threads: int, earlier: Model | None = None
-    ) -> tuple[Objective, Sequence[Any], Scaling]:
-        data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
-        plan = self._plan(data.shape, time_axis)
-        check_choice(self.scaling, "scaling", ("series", "global", None))
-        if self.dtype not in ("float64", "float32", np.float64, np.float32):
-            raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}")
-        dtype = np.dtype(self.dtype).name
-        check_memory(data.shape, len(data), plan, dtype)
-        if earlier is not None:
-            scaling, scaled = earlier.scaling, earlier.scaling.standardize(data, dtype)
-            objective = objective_for(scaled, scaling, plan, earlier.components, threads)
-            return objective, earlier.point, scaling
-        if self.scaling is None:
-            scaling = Scaling.identity(len(data.shape))
-            scaled = scaling.standardize(data, dtype)
-        elif self.scaling == "global":
-            scaling, scaled = fit_scaling(data, (), center=False, dtype=dtype)
-        else:
-            along = None if needs_row_scaling(plan.regularizers) else time_axis
-            scaling, scaled = fit_scaling(data, _scaling_axes(data, plan.split, along), dtype=dtype)
-        rng = np.random.default_rng(draw_seed(self.random_state))
-        return *assemble(scaled, scaling, plan, rng, threads=threads), scaling
+    def _prepare(self, source: Input, threads: int, earlier: Model | None = None) -> Fit:
+        data, parameters = source.observations, self.get_params(deep=False)
+        if source.flat and self.time_axis is None:
+            parameters["time_axis"] = 0
+        specification = to_specification(parameters, data.shape, source.axis)
+        specification.check_memory(data.shape, len(data))
+        return Fit(specification, Training(data), draw_seed(self.random_state), earlier, threads)
 
     def build_problem(self, data: Any, mask: Any = None) -> tuple[pymanopt.Problem, list[Any]]:
         """Return the loss, in standardised units, and the point at which `fit` would start.
 
         The problem has an exact gradient and Hessian, and a preconditioner. Its manifold is a
         ``Product``: for each kernel, the factors of U, those of V, and the covariance. V is
-        stored with its modes reversed, so that every train ends with the landmarks' mode.
+        stored with its modes reversed, so that every train ends with the landmarks' mode. With
+        ``merge_axes``, a lone factor of full rank is a plain matrix on ``Euclidean``.
         """
         with serial_blas() as threads:
-            objective, start, _ = self._assemble(Input(data, mask), threads)
-        return objective.problem(), list(start)
+            fit = self._prepare(Input(data, mask), threads, self._warm_model())
+        return fit.objective.problem(), fit.start
 
-    def _solver_options(self) -> dict[str, Any]:
-        if not isinstance(self.optimizer, Optimizer):
-            check_choice(self.optimizer, "optimizer", OPTIMIZERS)
-        if not hasattr(self.line_search, "search"):
-            check_choice(self.line_search, "line_search", (None, "armijo"))
-        if self.line_search is not None and self.optimizer not in ("cg", "sd"):
-            raise ValueError("line_search applies to optimizer='cg' or 'sd' only; leave it out")
-        if self.callback is not None and not callable(self.callback):
-            raise ValueError(f"callback must be a function or None, not {self.callback!r}")
-        check_bounds(self.bounds)
-        return {
-            "optimizer": self.optimizer,
-            "line_search": Armijo() if self.line_search == "armijo" else self.line_search,
-            "max_iter": check_count(self.max_iter, "max_iter", 0),
-            "tol": check_weight(self.tol, "tol"),
-        }
+    def _warm_model(self) -> Model | None:
+        return getattr(self, "model_", None) if self.warm_start else None
 
-    def _adopt(self, model: Model, history: list[Record], reason: str) -> None:
-        first = model.components[0]
+    def _set_model(self, model: Model, history: list[Record], reason: str) -> None:
+        first = model.kernels[0]
         self.model_, self.history_, self.stop_reason_ = model, history, reason
         self.n_iter_, self.n_landmarks_ = max(len(history) - 1, 0), len(first.landmarks)
         self.split_ = len(first.u.sizes)
         self.ranks_ = (first.u.ranks, first.v.ranks[::-1])
-        self.alpha_ = [component.alpha for component in model.components]
+        self.alpha_ = [kernel.alpha for kernel in model.kernels]
 
     def _fit(self, source: Input, checkpoint: PathLike | None = None) -> None:  # type: ignore[override]
-        options = self._solver_options()
-        saver = None if checkpoint is None else Checkpoint(checkpoint, self, source.observations)
-        earlier = saver.earlier["state"] if saver and saver.earlier else {}
-        history: list[Record] = earlier.get("history_", [])
+        solver, data = to_solver(self.get_params(deep=False)), source.observations
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be a function or None, not {self.callback!r}")
+        check_bounds(self.bounds)
+        saver, earlier = self._checkpoint(checkpoint, data), self._warm_model()
+        history: list[Record] = []
+        if saver and saver.earlier:
+            with refusing_damage(saver.path):
+                record = saver.earlier["fitted"]
+                earlier, history = read_model(record["model"]), list(map(dict, record["history"]))
+            solver = replace(solver, max_iter=max(solver.max_iter - len(history) + 1, 0))
         resumed = history[-1] if history else None
-        options["max_iter"] = max(options["max_iter"] - earlier.get("n_iter_", 0), 0)
+
+        def finish(point: Any, reason: str) -> None:
+            model = fit.model(point)
+            time = model.arrangement.time_axis
+            labels = Labels.of(source, () if time is None else (time,))
+            self._set_model(model, history, reason)
+            self._remember(labels, Recognition.of(data, model.predict), data.values.dtype.name)
+            if saver:
+                saver.save(self._write())
+
+        def observer(record: Record, state: State) -> bool:
+            if resumed and not record["iteration"]:
+                return False
+            offsets = {key: resumed[key] if resumed else 0 for key in ("iteration", "seconds")}
+            history.append(record | {key: record[key] + offsets[key] for key in offsets})
+            wanted = self.callback is not None and record["iteration"] > 0
+            if wanted:  # the callback may look at the model as it stands
+                self._set_model(
+                    fit.model(state.point, fit.shifts(state.model)), history, "callback"
+                )
+            if (saver and saver.due) or (wanted and record["iteration"] == 1):
+                finish(state.point, "callback")
+            return wanted and self.callback(history[-1]) in (True,)  # type: ignore[misc]
+
         with serial_blas() as threads:
-            objective, start, scaling = self._assemble(source, threads, earlier.get("model_"))
+            fit = self._prepare(source, threads, earlier)
             source.warn_of_empty_slices()
-            self.dtype_ = source.observations.values.dtype.name
-
-            def observer(record: Record, state: State) -> bool:
-                if resumed and not record["iteration"]:
-                    return False
-                offsets = {key: resumed[key] if resumed else 0 for key in ("iteration", "seconds")}
-                history.append(record | {key: record[key] + offsets[key] for key in offsets})
-                self._adopt(Model(objective.components, state.point, scaling), history, "callback")
-                if saver and saver.due:
-                    saver.save()
-                wanted = self.callback is not None and record["iteration"] > 0
-                return wanted and self.callback(history[-1]) in (True,)  # type: ignore[misc]
-
-            solution = solve(objective, start, observer=observer, **options)
-        objective.terms.clear()  # frees the scaled data before the result is formed
-        self._adopt(Model(objective.components, solution.point, scaling), history, solution.reason)
-        if saver:
-            saver.save()
-        if solution.reason == "interrupted":
+            point, _, reason = fit.run(solver, observer)
+            finish(point, reason)
+        if reason == "interrupted":
             warnings.warn(f"Interrupted; keeping the model of step {self.n_iter_}", stacklevel=3)
+
+    def _fill_other(self, source: Input, matched: Matched) -> Array:
+        model, data, free = self.model_, matched.data, self._labels.free
+        if self._is_fitted_tensor(matched):
+            return model.reconstruct(data.values.dtype)
+        if not free or not can_transfer(model, free):
+            raise ValueError(
+                "This is not the tensor that was fitted, and U cannot be carried over to it. Fit "
+                "it anew, or fit with a time_axis that belongs to V (see split and row_axes)"
+            )
+        with serial_blas():
+            carried = transfer(model, data, free, check_regularizers(self.regularizer))
+        return carried.reconstruct(data.values.dtype)
+
+    def _write(self) -> dict[str, Any]:
+        return {
+            "source": self._write_source(),
+            "model": write_model(self.model_),
+            "history": self.history_,
+            "stop_reason": self.stop_reason_,
+        }
+
+    def _read(self, record: dict[str, Any]) -> None:
+        self._set_model(read_model(record["model"]), record["history"], record["stop_reason"])
+        self._read_source(record["source"])
 
     def factors(self) -> list[tuple[Array, Array, Array]]:
         """Return each kernel's ``(U, K, V)`` as dense arrays, in the paper's shapes.
 
-        The sum of their contractions is the model in standardised units.
+        The sum of their contractions is the model in standardised units, with U's axes first.
         """
-        return [
-            (
-                block.u.dense.reshape(*block.u.side.sizes, -1),
-                block.kernel.matrix,
-                block.v.dense.T.reshape(-1, *block.v.side.sizes),
+        result = []
+        for kernel in self._fitted_model().kernels:
+            u, v = (side.dense for side in kernel.coefficients())
+            result.append(
+                (u.reshape(*kernel.u.sizes, -1), kernel.matrix, v.T.reshape(-1, *kernel.v.sizes))
             )
-            for block in self._fitted_model().blocks()
-        ]
+        return result
 
     @property
     def covariances_(self) -> list[Array]:
         """Each kernel's covariance matrix."""
-        return [block.covariance for block in self._fitted_model().blocks()]
+        return [kernel.covariance for kernel in self._fitted_model().kernels]
 
     @property
     def landmarks_(self) -> list[Array]:
         """Each kernel's landmarks, of shape ``(n_landmarks_, landmark_dim)``."""
-        return [component.landmarks for component in self._fitted_model().components]
+        return [kernel.landmarks for kernel in self._fitted_model().kernels]

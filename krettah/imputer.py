@@ -1,85 +1,81 @@
 """Imputation with no settings: `impute`, and the estimator behind it."""
 
-import signal
-import textwrap
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, ClassVar
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 
-from krettah.base import (
-    MODEL_CLASSES,
-    Checkpoint,
-    Fitted,
-    check_bounds,
-    check_choice,
-    draw_seed,
-)
+from krettah.base import Fitted, read_arguments
+from krettah.checks import check_bounds, check_choice, check_count, check_weight, draw_seed
 from krettah.data.containers import Input
-from krettah.data.observations import Observations, check_mask
-from krettah.files.archive import Classes
+from krettah.data.hints import axes_of, check_domain
+from krettah.data.labels import Labels, Matched
+from krettah.data.observations import Observations
+from krettah.data.places import series_places
+from krettah.ensemble.budget import EFFORTS, total_work
+from krettah.ensemble.ensemble import Ensemble
+from krettah.ensemble.exploring import Exploration, Progress
+from krettah.ensemble.learning import Learned, learn_ensemble, provisional
+from krettah.ensemble.stream import Stream, update
+from krettah.ensemble.survey import Survey, is_dense
+from krettah.ensemble.uncertainty import Distribution, correlated_scores, distribution
+from krettah.estimator import KReTTaH
+from krettah.files.archive import refusing_damage
 from krettah.files.atomic import PathLike
+from krettah.interrupts import gentle_interrupts
+from krettah.model.parameters import from_specification
+from krettah.model.recognition import Recognition, digest
 from krettah.objective.incidence import edge_list, match_edges
-from krettah.objective.regularizers import check_weight
+from krettah.report.summary import summarize
 from krettah.resources import serial_blas
-from krettah.selection.arrangement import Arrangement
-from krettah.selection.axes import Axes, find_axes
-from krettah.selection.candidate import Candidate, Graph, KernelChoice
-from krettah.selection.ensemble import Ensemble, Member
-from krettah.selection.limits import EFFORTS, work_budget
-from krettah.selection.progress import Outcome, Progress
-from krettah.selection.schedule import Selection
-from krettah.selection.search import Chain
-from krettah.selection.trial import Control
+from krettah.saving import ensemble_schema as schema
+from krettah.saving.schema import Record, optional
+from krettah.search.describe import describe
+from krettah.search.trial import Control, Graph
 from pymanopt_tt.linalg import Array
 
-
-@contextmanager
-def _gentle_interrupts(control: Control) -> Iterator[None]:
-    """Make a first Ctrl-C wind the fits down. A second one interrupts as usual."""
-    on_main = threading.current_thread() is threading.main_thread()
-    if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def handler(number: int, frame: Any) -> None:
-        control.interrupted = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def _check_domain(domain: Any, shape: tuple[int, ...]) -> Array:
-    array = np.asarray(domain)
-    if array.ndim != len(shape) or any(
-        n not in (1, m) for n, m in zip(array.shape, shape, strict=True)
-    ):
-        raise ValueError(
-            f"domain has shape {array.shape}; give one of shape {shape}, with 1 for any axis "
-            "along which it is constant"
-        )
-    return check_mask(array, array.shape)
+_CLONE_STEPS = (15, 200)  # a member's max_iter is the steps that led to it, within these
+_BASELINE_SLACK = 1.05  # interpolation is an ingredient, so a tie with it is no fault
+_EXACT = 1e-6
+# The attributes that are saved as they are, each without its last underscore.
+_REPORT = (
+    "estimated_error",
+    "series_errors",
+    "ingredient_errors",
+    "shares",
+    "baseline",
+    "baseline_error",
+    "time_axis",
+    "periods",
+    "settings",
+    "trials",
+    "interrupted",
+)
 
 
 class Imputer(Fitted):
-    """An average of KReTTaH models, with all settings chosen from the observed entries.
+    """The best fill that needs no tuning: KReTTaH models, a local kernel and interpolation.
 
-    Some observed entries are held out in the pattern of the gaps. They choose the settings,
-    stop each fit and weight the average; then the chosen models are refitted on everything.
-    Ctrl-C ends the search and keeps the best result so far.
+    Observed entries are held out in the pattern of the gaps. Some choose the models' settings.
+    Others weight the ingredients by series and by kind of gap, train a correction from each
+    gap's surroundings, calibrate the intervals and estimate the error. Then all is refitted on
+    everything. Ctrl-C ends the search and keeps the best result so far.
 
     Args:
-        time_axis: By number or name. None finds it, or finds that there is none.
+        time_axis: By number or name. None takes the axis with dates, or finds one, or finds
+            that there is none.
+        period: In steps, or as a duration such as "day" if time has dates; or a list. None finds
+            the periods, or that there is none; False says that there is none.
         effort: "fast", "default" or "thorough".
         time_budget: Seconds after which to stop, roughly. Without one, the same seed gives the
             same result.
+        coordinates: The sensors' places: one row for each, or a DataFrame or dict by label.
+        adjacency: In place of those, which sensors are linked: a square matrix, a NetworkX
+            graph, or a dict from each sensor to its neighbours.
         edges: (tail, head) pairs or a NetworkX graph, if one axis runs over a graph's edges.
             They are matched to that axis' labels if it has any, or else taken in order. The
             prior that flow is conserved is used only if it lowers the held-out error.
@@ -90,28 +86,40 @@ class Imputer(Fitted):
         callback: Called, from any thread, with the fraction of the work done so far.
 
     Attributes:
-        estimated_error_: The NRMSE on the held-out entries, which estimates that in the gaps.
-        baseline_: The name of the best simple method on those entries.
+        estimated_error_: The NRMSE on held-out entries that chose nothing, which estimates that
+            in the gaps.
+        series_errors_: The same as each series' RMSE, in its own units. It has the data's shape
+            without the axes along which a series runs.
+        shares_: The mean weight, over the gaps, of "KReTTaH", "local kernel" and "interpolation".
+        ingredient_errors_: The NRMSE of "KReTTaH" alone, of the "local kernel" alone if it was
+            kept, and of their "mixture" before the correction.
+        estimators_: The fitted `KReTTaH` models, heaviest first.
+        weights_: Their weights within KReTTaH's share.
+        baseline_: The name of the best simple method on the held-out entries.
         baseline_error_: Its NRMSE there.
         time_axis_: The time axis used, or None.
+        periods_: The periods used, in steps.
         settings_: For each model averaged, a dict of its weight, error and settings.
-        trials_: A dict of settings and held-out error for every fit made.
+        trials_: A dict of settings and held-out error for every fit of the search.
         interrupted_: Whether Ctrl-C cut the search short.
     """
 
     _kind = "Imputer"
-    _classes: ClassVar[Classes] = {
-        **MODEL_CLASSES,
-        "arrangement": Arrangement,
-        "candidate": Candidate,
-        "chain": Chain,
-        "ensemble": Ensemble,
-        "kernel_choice": KernelChoice,
-        "member": Member,
-        "outcome": Outcome,
-        "progress": Progress,
-    }
     _free_on_resume = ("time_budget", "n_jobs", "callback", "bounds")
+
+    model_: Ensemble
+    estimated_error_: float
+    series_errors_: Array
+    ingredient_errors_: dict[str, float]
+    shares_: dict[str, float]
+    baseline_: str
+    baseline_error_: float
+    time_axis_: int | None
+    periods_: tuple[int, ...]
+    settings_: list[dict[str, Any]]
+    trials_: list[dict[str, Any]]
+    interrupted_: bool
+    _stream: Stream | None
 
     def __init__(
         self,
@@ -125,6 +133,9 @@ class Imputer(Fitted):
         n_jobs: int | None = None,
         random_state: Any = None,
         callback: Callable[[float], Any] | None = None,
+        period: Any = None,
+        coordinates: Any = None,
+        adjacency: Any = None,
     ) -> None:
         self.time_axis = time_axis
         self.effort = effort
@@ -135,6 +146,9 @@ class Imputer(Fitted):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.callback = callback
+        self.period = period
+        self.coordinates = coordinates
+        self.adjacency = adjacency
 
     def _graph(self, source: Input, time_axis: int | None) -> Graph | None:
         if self.edges is None:
@@ -155,82 +169,122 @@ class Imputer(Fitted):
             "per index of the edge axis, or label that axis with (tail, head) or 'tail-head'"
         )
 
-    def _control(self, budget: float, done: float) -> Control:
-        def on_work(work: float) -> None:
+    def _survey(self, source: Input, domain: Array | None, seed: int) -> Survey:
+        data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
+        graph, dense = self._graph(source, time_axis), is_dense(data)
+        axes = axes_of(source, time_axis, self.period, graph.axis if graph else None, dense, seed)
+        places = series_places(source, axes, self.coordinates, self.adjacency)
+        return Survey(data, axes, domain, graph, places, bool(data.values.min() >= 0), dense)
+
+    def _control(self, work: float, done: float) -> Control:
+        def on_work(more: float) -> None:
             nonlocal done
             with lock:
-                done += work
+                done += more
                 if self.callback is not None:
-                    self.callback(min(done / budget, 0.99))
+                    self.callback(min(done / work, 0.99))
 
         lock = threading.Lock()
         return Control(on_work)
 
-    def _adopt(self, progress: Progress, axes: Axes, data: Observations) -> None:
-        if not progress.outcomes:
-            return
-        result, known = progress.result(), 1.0 if len(data) > 1 else np.nan
-        self.model_, self.dtype_ = result.ensemble, data.values.dtype.name
-        self.baseline_ = min(result.baselines, key=result.baselines.__getitem__)
-        self.estimated_error_ = known * result.error
-        self.baseline_error_ = known * result.baselines[self.baseline_]
-        self.time_axis_, self.trials_, self.interrupted_ = axes.time, progress.trials, False
+    def _set_ensemble(self, ensemble: Ensemble, estimators: list[Record]) -> None:
+        self.model_, self.weights_, self.estimators_ = ensemble, np.array(ensemble.weights), []
+        for specification, model, own in zip(
+            ensemble.specifications, ensemble.models, estimators, strict=True
+        ):
+            estimator = KReTTaH(**from_specification(specification), bounds=self.bounds)
+            estimator.set_params(max_iter=own["max_iter"], random_state=own["random_state"])
+            estimator._set_model(model, own["history"], "max_iter")
+            labels, time = self._labels, specification.time_axis
+            free = tuple(axis for axis in labels.free if axis == time)
+            # Which series the other free axes hold is known only by a digest of their labels.
+            labels = replace(
+                labels, free=free, labels=labels.labels if free == labels.free else None
+            )
+            estimator._remember(
+                labels, replace(self._recognition, positions=np.zeros(0, int)), self.dtype_
+            )
+            self.estimators_.append(estimator)
+
+    def _set_learned(
+        self, learned: Learned, source: Input, survey: Survey, progress: Progress
+    ) -> None:
+        data, axes, scores = survey.data, survey.axes, learned.scores
+        recognition = Recognition.of(data, learned.ensemble.predict)
+        self._remember(Labels.of(source, axes.within), recognition, data.values.dtype.name)
+        steps = [int(np.clip(member.trial.steps, *_CLONE_STEPS)) for member in learned.members]
+        self._set_ensemble(
+            learned.ensemble,
+            [
+                {"max_iter": count, "random_state": progress.seed, "history": member.history}
+                for member, count in zip(learned.members, steps, strict=True)
+            ],
+        )
+        self.estimated_error_, self.ingredient_errors_ = scores.error, scores.parts
+        self.series_errors_ = scores.series_errors
+        if learned.ensemble.combination is not None:
+            sizes = [data.shape[axis] for axis in axes.across]
+            self.series_errors_ = scores.series_errors.reshape(() if source.flat else sizes)
+        self.baseline_ = min(scores.baselines, key=scores.baselines.__getitem__)
+        self.baseline_error_, self.shares_ = scores.baselines[self.baseline_], learned.shares
+        self.time_axis_, self.periods_, self.trials_ = axes.time, axes.periods, progress.trials
+        self.interrupted_, self._stream = False, None
         self.settings_ = [
             {
-                "weight": weight,
-                "error": member.error,
-                "alpha": [component.alpha for component in member.model.components],
-                **member.candidate.describe(),
+                "weight": member.weight,
+                "error": member.trial.error,
+                "alpha": [kernel.alpha for kernel in member.model.kernels],
+                **describe(member.trial.specification, data.shape),
             }
-            for member, weight in zip(self.model_.members, self.model_.weights, strict=True)
+            for member in learned.members
         ]
-
-    def _run(self, selection: Selection) -> None:
-        selection.run()
 
     def _fit(  # type: ignore[override]
         self, source: Input, checkpoint: PathLike | None = None, domain: Any = None
     ) -> None:
         check_choice(self.effort, "effort", tuple(EFFORTS))
         check_bounds(self.bounds)
-        data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
-        graph, budget = self._graph(source, time_axis), work_budget(data, self.effort)
-        domain = None if domain is None else _check_domain(domain, data.shape)
-        if self.time_budget is not None:
-            budget = min(budget, 2 * check_weight(self.time_budget, "time_budget") + 0.1)
-        saver = None if checkpoint is None else Checkpoint(checkpoint, self, data)
-        seed, progress = draw_seed(self.random_state), Progress()
+        seconds = optional(lambda given: check_weight(given, "time_budget"), self.time_budget)
+        domain = None if domain is None else check_domain(domain, source)
+        saver = self._checkpoint(checkpoint, source.observations, domain)
+        progress, so_far = Progress(draw_seed(self.random_state)), None
         if saver and saver.earlier:
-            seed, progress = saver.earlier["progress"]
-        axes = find_axes(
-            data, time_axis, np.random.default_rng(seed), graph.axis if graph else None
-        )
+            with refusing_damage(saver.path):
+                progress = schema.read_progress(saver.earlier["checkpoint"]["progress"])
+        survey = self._survey(source, domain, progress.seed)
         source.warn_of_empty_slices(domain)
-        if hasattr(self, "model_"):
-            del self.model_  # a checkpoint must not store an earlier fit's
+        saved = schema.write_progress(progress)
 
-        def on_round() -> None:
-            self._adopt(progress, axes, data)
+        def on_round(exploration: Exploration) -> None:
+            nonlocal so_far, saved
+            so_far = exploration
             if saver:
-                saver.save((seed, progress))
+                saved = schema.write_progress(progress)
+                if learned := provisional(exploration):
+                    self._set_learned(learned, source, survey, progress)
+                saver.save(self._write() if learned else None, saved)
 
-        control = self._control(budget, progress.work())
-        with serial_blas() as threads, _gentle_interrupts(control):
-            jobs = self.n_jobs or threads
-            options = budget, self.time_budget, seed, jobs, control, progress, on_round
+        work = total_work(survey.data, self.effort)
+        control = self._control(work, progress.work)
+        with gentle_interrupts(control.interrupt):
             try:
-                self._run(Selection(data, axes, graph, domain, *options))
+                learned = learn_ensemble(
+                    survey, progress, work, seconds, self.n_jobs, control, on_round
+                )
             except KeyboardInterrupt:
-                control.interrupted = True
-                if not progress.outcomes:
+                control.interrupt()
+                if so_far is None or (found := provisional(so_far)) is None:
                     raise
-        self._adopt(progress, axes, data)
+                learned = found
+        self._set_learned(learned, source, survey, progress)
         self.interrupted_ = control.interrupted
+        if saver and not self.interrupted_:
+            saver.save(self._write(), saved)
         if self.callback is not None:
             self.callback(1.0)
         if self.interrupted_:
             warnings.warn("Interrupted; keeping the best result so far", stacklevel=3)
-        elif self.estimated_error_ > max(self.baseline_error_, 1e-6):
+        elif self.estimated_error_ > max(_BASELINE_SLACK * self.baseline_error_, _EXACT):
             warnings.warn(
                 f"The model does not beat the {self.baseline_} on held-out entries: its error is "
                 f"{self.estimated_error_:.3g}, against {self.baseline_error_:.3g}. The data may "
@@ -238,27 +292,129 @@ class Imputer(Fitted):
                 stacklevel=3,
             )
 
+    def _changed(self, matched: Matched) -> Collection[int]:
+        """Return the axes along which this data lies elsewhere than the fitted tensor."""
+        if self._is_fitted_tensor(matched):
+            return ()
+        free = self._labels.free
+        if not free:
+            raise ValueError(
+                "This is not the tensor that was fitted, and it has no time axis; fit it anew"
+            )
+        # Without labels, any free axis may hold other indices at the same length.
+        return {free[-1], *matched.moved} if matched.moved else free
+
+    def _streamed(self, source: Input, matched: Matched) -> tuple[Observations, Any] | None:
+        """Return data for the stream to fill, after its context, and the index that cuts it out."""
+        stream, data = self._stream, matched.data
+        if stream is None or digest(data) == self._recognition.digest:
+            return None
+        times = source.times(matched.order[stream.axis])
+        longer = stream.in_context(data, None if times is None else int(times[0]))
+        index = (*[slice(None)] * stream.axis, slice(-data.shape[stream.axis], None))
+        return data if longer is None else longer, index
+
+    def _distribution(self, source: Input, matched: Matched) -> Distribution:
+        with serial_blas() as threads:
+            if self._stream is None or (found := self._streamed(source, matched)) is None:
+                return distribution(
+                    self.model_,
+                    matched.data,
+                    self._changed(matched),
+                    threads,
+                    self._stored(matched),
+                )
+            return self._stream.distribution(self.model_, found[0], threads).part(found[1])
+
+    def _stored(self, matched: Matched) -> Array | None:
+        """Return the fill that `fit` made, if this is the very data that it had."""
+        data = matched.data
+        return (
+            self.model_.reconstruct(data.values.dtype)
+            if digest(data) == self._recognition.digest
+            else None
+        )
+
+    def _fill_other(self, source: Input, matched: Matched) -> Array:
+        if (stored := self._stored(matched)) is not None:
+            return stored
+        if self._stream is not None:
+            return self._distribution(source, matched).centre
+        with serial_blas() as threads:
+            return self.model_.fill(matched.data, self._changed(matched), threads)
+
+    def interval(self, data: Any, level: float = 0.9, *, mask: Any = None) -> tuple[Any, Any]:
+        """Return lower and upper bounds that hold each missing value with this probability.
+
+        They are calibrated on held-out entries, may be skewed, and have no width at observed
+        entries. The data is any that `transform` takes, and each bound has its type.
+        """
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise ValueError(f"level must be a probability between 0 and 1, not {level!r}")
+        source, matched = self._match(data, mask)
+        lower, upper = self._distribution(source, matched).interval(float(level))
+        return self._wrap(source, matched, lower), self._wrap(source, matched, upper)
+
+    def sample(self, data: Any, n: int, random_state: Any = None, *, mask: Any = None) -> list[Any]:
+        """Return ``n`` completed copies for multiple imputation, each of the data's type.
+
+        The gaps get the data's noise, with its correlation in time and between series.
+        """
+        count, seed = check_count(n, "n"), draw_seed(random_state)
+        source, matched = self._match(data, mask)
+        found = self._distribution(source, matched)
+        with serial_blas() as threads:
+            scores = correlated_scores(self.model_, matched.data, count, seed, threads)
+            return [self._wrap(source, matched, found.at_scores(each)) for each in scores]
+
+    def partial_fit(self, data: Any, y: Any = None, *, mask: Any = None) -> Self:
+        """Take the next stretch of time, or fit the first.
+
+        A window of the latest data is kept. It gives context to the stretch just taken and the
+        next, and now and then a second model is learned on it, which takes over as far as the
+        data has drifted. Neither the time of an update nor the memory grows with the stream.
+        """
+        first = not hasattr(self, "model_")
+        source = read_arguments(data, y, mask, empty=not first)
+        if first:
+            self._fit(source)
+        matched = self._labels.match(source)
+        seed = self.estimators_[0].random_state
+        with serial_blas() as threads:
+            stream = update(
+                self._stream, self.model_, matched.data, seed, self.n_jobs, threads, first
+            )
+        times = source.times(matched.order[stream.axis])
+        self._stream = stream.expecting(times)
+        return self
+
+    def _write(self) -> Record:
+        return {
+            "source": self._write_source(),
+            "ensemble": schema.write_ensemble(self.model_),
+            "estimators": [
+                {
+                    "max_iter": each.max_iter,
+                    "random_state": each.random_state,
+                    "history": each.history_,
+                }
+                for each in self.estimators_
+            ],
+            "stream": optional(schema.write_stream, self._stream),
+            "report": {name: getattr(self, f"{name}_") for name in _REPORT},
+        }
+
+    def _read(self, record: Record) -> None:
+        self._read_source(record["source"])
+        self._set_ensemble(schema.read_ensemble(record["ensemble"]), record["estimators"])
+        self._stream = optional(schema.read_stream, record["stream"])
+        for name in _REPORT:
+            setattr(self, f"{name}_", record["report"][name])
+
     def summary(self) -> str:
-        """Return the estimated error, the baseline's, and the chosen settings, as text."""
+        """Return the estimated errors, each ingredient's share and the chosen settings, as text."""
         self._fitted_model()
-        lines = [
-            f"Estimated error (NRMSE): {self.estimated_error_:.4g}",
-            f"Best simple baseline:    {self.baseline_error_:.4g} ({self.baseline_})",
-            f"Time axis: {'none' if self.time_axis_ is None else self.time_axis_}",
-            f"Average of {len(self.settings_)} of {len(self.trials_)} fits; the main ones:",
-        ]
-        for settings in self.settings_[:3]:
-            items = ", ".join(f"{name}={short_repr(value)}" for name, value in settings.items())
-            lines.append(textwrap.fill(items, 96, initial_indent="  - ", subsequent_indent="    "))
-        return "\n".join(lines)
-
-
-def short_repr(value: Any) -> str:
-    """Write a setting with three significant digits and no spaces."""
-    if isinstance(value, list | tuple):
-        items = ",".join(map(short_repr, value))
-        return items if len(value) == 1 else f"({items})"
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+        return summarize(self)
 
 
 def impute(
@@ -268,15 +424,16 @@ def impute(
     random_state: Any = None,
     **options: Any,
 ) -> Any:
-    """Fill the gaps in multi-way data, choosing all settings from the observed entries.
+    """Fill the gaps in a series or in multi-way data, choosing all settings from the data.
 
     Args:
-        data: An array, masked array, DataFrame or DataArray with at least two axes. NaN is
-            missing. It is not modified.
+        data: An array, masked array, Series, DataFrame or DataArray. NaN is missing. It is not
+            modified.
         mask: True where observed.
         time_axis: By number or name. None finds it, or finds that there is none.
         random_state: A seed; the same one gives the same result.
-        **options: The other arguments of `Imputer`, such as ``effort`` and ``bounds``.
+        **options: The other arguments of `Imputer`, such as ``effort`` and ``bounds``; and
+            ``domain``, as its `fit` takes it.
 
     Returns:
         The data with its gaps filled, of the same type and with the same labels. Observed
@@ -288,9 +445,10 @@ def impute(
         >>> bool(np.abs(impute(data, random_state=0) - truth).max() < 0.1)
         True
     """
+    domain = options.pop("domain", None)
     imputer = Imputer(time_axis=time_axis, random_state=random_state, **options)
     source = Input(data, mask)
     if len(source.observations) == source.observations.size:
         whole = source.observations
         return source.wrap(whole.values.reshape(whole.shape))
-    return imputer._fit_and_fill(source)
+    return imputer._fit_and_fill(source, domain=domain)

@@ -1,9 +1,11 @@
 """Opening saved models."""
 
 from krettah.estimator import KReTTaH
-from krettah.files.archive import read_archive
+from krettah.files.archive import refusing_damage
 from krettah.files.atomic import PathLike
 from krettah.imputer import Imputer
+from krettah.saving.migrations import read_current
+from krettah.saving.schema import read_parameters
 
 _ESTIMATORS = {"KReTTaH": KReTTaH, "Imputer": Imputer}
 
@@ -13,10 +15,9 @@ def load(path: PathLike) -> KReTTaH | Imputer:
 
     Files of every earlier release open. Nothing in a file is executed.
     """
-    content = read_archive(path, Imputer._classes)
-    try:
-        estimator = _ESTIMATORS[content["estimator"]](**content["parameters"])
-        vars(estimator).update({k: v for k, v in content["state"].items() if k.endswith("_")})
-    except (AttributeError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} does not hold a whole krettah model; save it again") from error
+    content = read_current(path)
+    with refusing_damage(path):
+        estimator = _ESTIMATORS[content["estimator"]](**read_parameters(content["parameters"]))
+        if content["fitted"] is not None:
+            estimator._read(content["fitted"])
     return estimator

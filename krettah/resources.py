@@ -86,10 +86,11 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
-def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply a function that releases the GIL to each item, on a thread of its own."""
-    if len(items) == 1:
-        return [function(items[0])]
-    with serial_blas(), ThreadPoolExecutor(len(items) - 1) as pool:
-        others = pool.map(function, items[1:])
-        return [function(items[0]), *others]
+def map_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> list[Result]:
+    """Apply a function that releases the GIL to each item, on up to this many threads."""
+    if min(len(items), threads) <= 1:
+        return list(map(function, items))
+    with serial_blas(), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, items))

@@ -10,12 +10,12 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from krettah.base import draw_seed
+from krettah.checks import draw_seed
+from krettah.data.baselines import relative_error
 from krettah.data.containers import Input
 from krettah.data.observations import Observations
 from krettah.estimator import KReTTaH
-from krettah.selection.baselines import relative_error
-from krettah.selection.holdout import hold_out
+from krettah.search.holdout import hold_out
 from pymanopt_tt.linalg import Array
 
 
@@ -37,6 +37,11 @@ def _score(model: KReTTaH, train: Observations, test: Observations) -> float:
 
 def _variant(estimator: KReTTaH, source: Input, **params: Any) -> KReTTaH:
     model = clone(estimator).set_params(**params)
+    if np.iterable(rows := model.row_axes):
+        rows = [rows] if isinstance(rows, str) else rows
+        model.set_params(
+            row_axes=[source.axis(k, "row_axes") if isinstance(k, str) else k for k in rows]
+        )
     return model.set_params(time_axis=source.axis(model.time_axis, "time_axis"))
 
 
@@ -67,7 +72,7 @@ def grid_search(
     if not settings or len(train) < 2:
         raise ValueError("Grid search needs at least one setting and two observed entries")
     if truth is None:
-        held = hold_out(train, 0.1, np.random.default_rng(draw_seed(random_state)))
+        held = hold_out(train, 0.1, draw_seed(random_state))
         train, test = train.subset(~held), train.subset(held)
     elif (test := Input(truth).observations).shape != train.shape:
         raise ValueError(f"truth must have the data's shape, {train.shape}, not {test.shape}")
@@ -76,7 +81,7 @@ def grid_search(
     )
     best = settings[int(np.nanargmin(errors))]
     results = [{**params, "error": error} for params, error in zip(settings, errors, strict=True)]
-    return GridSearch(best, clone(estimator).set_params(**best).fit(data, mask), results)
+    return GridSearch(best, clone(estimator).set_params(**best).fit(data, mask=mask), results)
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,7 @@ class LCurve:
 
 
 def _last_record(model: KReTTaH, data: Any, mask: Any) -> dict[str, float]:
-    return model.fit(data, mask).history_[-1]
+    return model.fit(data, mask=mask).history_[-1]
 
 
 def l_curve(

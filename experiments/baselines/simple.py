@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from experiments.baselines.problem import Problem, fold, unfold
+from krettah.data.baselines import simple_fills
 from krettah.data.observations import observe
-from krettah.selection.baselines import simple_fills
 from pymanopt_tt.linalg import Array
 
 

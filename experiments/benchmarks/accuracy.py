@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from krettah.search.candidate import Candidate
+from krettah.search.schedule import Selection
+
 from experiments.benchmarks.measure import timed
 from experiments.datasets.cases import CASES, load_case, mape_and_rmse
 from krettah import Imputer
-from krettah.selection.baselines import relative_error
-from krettah.selection.candidate import Candidate
-from krettah.selection.schedule import Selection
+from krettah.data.baselines import relative_error
 
 
 def _unsmoothed(candidate: Candidate) -> Candidate:

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from krettah.cli.console import Notes, progress_bar
 from krettah.cli.job import error_table, exit_status
+from krettah.data.baselines import relative_error, simple_fills
 from krettah.data.observations import observe
 from krettah.files.atomic import check_writable, replacing
 from krettah.imputer import Imputer
 from krettah.report.plots import plot_slice
-from krettah.selection.baselines import relative_error, simple_fills
 
 _HIDDEN = 0.6
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from krettah.cli.console import Notes
 from krettah.cli.job import Job, error_table, exit_status, summary
+from krettah.data.baselines import relative_error, simple_fills
 from krettah.data.observations import observe
-from krettah.selection.baselines import relative_error, simple_fills
-from krettah.selection.holdout import hold_out
+from krettah.search.holdout import hold_out
 
 
 def run(arguments: Namespace, notes: Notes) -> int:
@@ -20,8 +20,8 @@ def run(arguments: Namespace, notes: Notes) -> int:
     if len(data) < 2:
         raise ValueError("There must be at least two observed entries, so that one can be hidden")
     hidden = hold_out(
-        data, arguments.hide, np.random.default_rng([1, abs(arguments.seed)]), job.domain
-    )
+        data, arguments.hide, abs(arguments.seed) + 1, job.domain
+    )  # not the fit's own folds
     test = data.subset(hidden)
     values.reshape(-1)[test.positions] = np.nan
     model, filled = job.fill(values)

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,15 @@ from pymanopt_tt.linalg import Array
 
 @dataclass(frozen=True)
 class Labelled:
-    """An array with a name for each axis and a label for each index."""
+    """An array with a name for each axis and a label for each index.
+
+    ``cycle`` is the axis of the periods, if time has been folded.
+    """
 
     values: Array
     names: Sequence[str]
     labels: Sequence[Sequence[Any]]
+    cycle: int | None = None
 
 
 def _is(data: Any, module: str, name: str) -> bool:
@@ -44,6 +48,8 @@ def _aligned(mask: Any, data: Any) -> Any:
         if _is(mask, "xarray", "DataArray") and _is(data, "xarray", "DataArray"):
             ordered = mask.transpose(*data.dims)
             return ordered.sel({dim: data[dim] for dim in ordered.indexes if dim in data.indexes})
+        if _is(mask, "pandas", "Series") and _is(data, "pandas", "Series"):
+            return mask if mask.index.equals(data.index) else mask.loc[data.index]
         if _is(mask, "pandas", "DataFrame") and _is(data, "pandas", "DataFrame"):
             same = mask.index.equals(data.index) and mask.columns.equals(data.columns)
             return mask if same else mask.loc[data.index, data.columns]
@@ -53,21 +59,55 @@ def _aligned(mask: Any, data: Any) -> Any:
 
 
 class Input:
-    """The caller's data, as observations, with the means to give a result its form."""
+    """The caller's data, as observations, with the means to give a result its form.
 
-    def __init__(self, data: Any, mask: Any = None) -> None:
+    Attributes:
+        flat: Whether it is a single series, which becomes a matrix of one column.
+        cycle: See `Labelled`.
+        samples: Whether a target came with it, so that its first axis runs over samples.
+    """
+
+    def __init__(
+        self, data: Any, mask: Any = None, empty: bool = False, samples: bool = False
+    ) -> None:
+        self.samples, self.is_table = samples, _is(data, "pandas", "DataFrame")
         self._original, plain = data, data
         self.names: list[Any] | None = None
         self.labels: Sequence[Sequence[Any]] | None = None
+        self.cycle = data.cycle if isinstance(data, Labelled) else None
         if isinstance(data, Labelled):
             plain, self.names, self.labels = data.values, list(data.names), data.labels
         elif _is(data, "pandas", "DataFrame"):
             plain, self.labels = _frame_values(data), data.axes
             self.names = [data.index.name or "index", data.columns.name or "columns"]
+        elif _is(data, "pandas", "Series"):
+            plain, self.labels = _frame_values(data.to_frame())[:, 0], data.axes
+            self.names = [data.index.name or "index"]
         elif _is(data, "xarray", "DataArray"):
             plain, self.names = data.values, list(data.dims)
             self.labels = [data.get_index(dim) for dim in data.dims]
-        self.observations: Observations = observe(plain, _aligned(mask, data))
+        self.observations: Observations = observe(plain, _aligned(mask, data), empty)
+        self.flat = len(self.observations.shape) == 1
+        if self.flat:
+            self.observations = replace(self.observations, shape=(*self.observations.shape, 1))
+            if self.names is not None and self.labels is not None:
+                self.names, self.labels = [*self.names, "series"], [*self.labels, [""]]
+
+    def times(self, axis: int) -> Array | None:
+        """Return an axis' labels as integers, in nanoseconds if they are dates; else None."""
+        labels: Any = None if self.labels is None else self.labels[axis]
+        kind = getattr(getattr(labels, "dtype", None), "kind", "")
+        if kind in ("M", "m"):
+            return labels.as_unit("ns").asi8
+        return np.asarray(labels) if kind == "i" else None
+
+    def dated_axis(self) -> int | None:
+        """Return the one axis that is labelled with dates in increasing order, if there is one."""
+        labels: Any = self.labels or ()
+        each = enumerate(labels)
+        dated = [k for k, own in each if _is(own, "pandas", "DatetimeIndex") and len(own) > 1]
+        ordered = len(dated) == 1 and labels[dated[0]].is_monotonic_increasing
+        return dated[0] if ordered else None
 
     def axis(self, axis: Any, what: str) -> int | None:
         """Return the number of an axis given by number or by name; None stays None."""
@@ -75,7 +115,8 @@ class Input:
             if axis not in self.names:
                 raise ValueError(f"{what} must be one of {self.names}, not {axis!r}")
             return self.names.index(axis)
-        return None if axis is None else check_axis(axis, len(self.observations.shape), what)
+        order = len(self.observations.shape) - self.flat
+        return None if axis is None else check_axis(axis, order, what)
 
     def warn_of_empty_slices(self, domain: Array | None = None) -> None:
         """Name the slices with nothing observed, apart from those outside ``domain``."""
@@ -98,7 +139,9 @@ class Input:
 
     def wrap(self, filled: Array) -> Any:
         """Return a filled array as the type that came in, with its labels."""
-        original = self._original
+        original, filled = self._original, filled[:, 0] if self.flat else filled
+        if _is(original, "pandas", "Series"):
+            return type(original)(filled, original.index, name=original.name)
         if _is(original, "pandas", "DataFrame"):
             frame = sys.modules["pandas"].DataFrame(filled, original.index, original.columns)
             frame.attrs = dict(original.attrs)

@@ -1,5 +1,7 @@
 """Landmarks: navigators picked for coverage, then embedded in a few dimensions by LLE."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from sklearn.cluster import kmeans_plusplus
 from sklearn.manifold import locally_linear_embedding
@@ -44,14 +46,15 @@ def embed(points: Array, dimension: int) -> Array:
 
 
 def choose_landmarks(
-    navigators: Array, counts: list[int], dimension: int, method: str, rng: np.random.Generator
+    navigators: Array, counts: Sequence[int], dimension: int, method: str, rng: np.random.Generator
 ) -> list[Array]:
     """Return one array of shape ``(count, dimension)`` per kernel.
 
     Max-min keeps finding the same outlying navigators, so each kernel picks among those that
     earlier kernels left, for as long as enough remain.
     """
-    sets, free = [], np.arange(len(navigators))
+    sets: list[Array] = []
+    free = np.arange(len(navigators))
     for count in counts:
         if len(free) < count:
             free = np.arange(len(navigators))
@@ -59,7 +62,7 @@ def choose_landmarks(
             chosen = _cluster_centres(navigators, count, rng)
         else:
             if method == "maxmin":
-                picked = max_min(navigators[free], count, rng)
+                picked = max_min(navigators[free] if sets else navigators, count, rng)
             else:
                 picked = rng.choice(len(free), count, replace=False)
             chosen, free = navigators[free[picked]], np.delete(free, picked)

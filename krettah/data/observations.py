@@ -162,23 +162,21 @@ def _from_dense(data: Any, mask: Any) -> Observations:
     return Observations(array.shape, positions, values)
 
 
-def observe(data: Any, mask: Any = None) -> Observations:
+def observe(data: Any, mask: Any = None, empty: bool = False) -> Observations:
     """Collect the observed entries, leaving the arguments as they are.
 
     Args:
         data: An array in which NaN or masked entries are missing, or a SciPy sparse array
             whose stored entries, zeros included, are the observed ones.
         mask: True where observed. Entries elsewhere are ignored, whatever they hold.
+        empty: Whether to accept data with no observed entry.
     """
     if sparse.issparse(data) and mask is not None:
         raise ValueError("A sparse array lists its observed entries itself; leave out the mask")
     result = _from_sparse(data) if sparse.issparse(data) else _from_dense(data, mask)
-    if len(result.shape) < 2:
-        raise ValueError(
-            f"The data must have at least two axes, but its shape is {result.shape}. Reshape a "
-            "single series, for example to (days, times of day)"
-        )
-    if not len(result):
+    if not result.shape:
+        raise ValueError("The data is one number; give an array with one or two axes, or more")
+    if not len(result) and not (empty and result.size):
         raise ValueError(
             "The data has no observed entry. Gaps are NaN, and a mask is true where observed"
         )

@@ -9,10 +9,40 @@ from scipy import ndimage
 from krettah.data.observations import Observations, chunks, regroup
 from pymanopt_tt.linalg import Array
 
+_FAR = 1e6  # the distance between neighbours along an unordered axis, in steps of an ordered one
+_DIFFUSION_STEPS = 5  # smooth the seams that copying the nearest neighbour leaves
 
-def _look_up(table: Array, positions: Array, shape: Sequence[int]) -> Array:
+
+def look_up(table: Array, positions: Array, shape: Sequence[int]) -> Array:
+    """Return the values, at flat positions, of a table that broadcasts against ``shape``."""
     axes = [axis for axis, size in enumerate(table.shape) if size > 1]
     return table.reshape(-1).take(regroup(positions, shape, axes)) if axes else table.reshape(1)
+
+
+def _signed_power(values: Array, power: float) -> None:
+    """Raise magnitudes to a power in place, keeping signs, so that any real data is valid."""
+    if power != 1:
+        np.copysign(np.abs(values) ** power, values, out=values)
+
+
+@dataclass(frozen=True)
+class ScalingRule:
+    """How to standardise.
+
+    Attributes:
+        axes: Each index along these axes is a group with its own offset and scale. None leaves
+            the data's level and size as they are.
+        center: Whether to subtract the groups' means.
+        exponents: Groups are divided by their spread to the first power. At 1 all count
+            equally; at 0 each counts as it does in the error; in between usually predicts best.
+            The second does the same for each remaining axis in turn.
+        power: The power to which magnitudes are raised first.
+    """
+
+    axes: tuple[int, ...] | None
+    center: bool = True
+    exponents: tuple[float, float] = (0.5, 0.0)
+    power: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -20,62 +50,59 @@ class Scaling:
     """``(data / peak) ** power = offset + product(scales) * standardised``.
 
     The offset and the scales broadcast against the data. ``peak`` is the largest magnitude, so
-    that squares neither overflow nor underflow. A power below 1 needs non-negative data.
+    that squares neither overflow nor underflow. With ``non_negative``, restored values are cut
+    off at zero.
     """
 
+    rule: ScalingRule
     offset: Array
     scales: list[Array]
     peak: float = 1.0
-    power: float = 1.0
-
-    @classmethod
-    def identity(cls, order: int) -> "Scaling":
-        return cls(np.zeros((1,) * order), [])
+    non_negative: bool = False
 
     def standardize(self, data: Observations, dtype: str = "float64") -> Observations:
         values = np.empty(len(data), dtype)
         for part in chunks(len(data)):
             positions = data.positions[part]
             block = data.values[part] / np.float64(self.peak)
-            if self.power != 1:
-                block **= self.power
-            block -= _look_up(self.offset, positions, data.shape)
+            _signed_power(block, self.rule.power)
+            block -= look_up(self.offset, positions, data.shape)
             for scale in self.scales:
-                block /= _look_up(scale, positions, data.shape)
+                block /= look_up(scale, positions, data.shape)
             values[part] = block
         return replace(data, values=values)
 
-    def _restore(self, values: Array, offset: Array, scales: Sequence[Array]) -> Array:
+    def restore(self, values: Array, offset: Array, scales: Sequence[Array]) -> Array:
+        """Convert values to the data's units in place, given the matching parts of the tables."""
         for scale in scales:
-            values *= scale.astype(values.dtype)
-        values += offset.astype(values.dtype)
-        if self.power != 1:
+            values *= scale.astype(values.dtype, copy=False)
+        values += offset.astype(values.dtype, copy=False)
+        if self.non_negative:
             np.maximum(values, 0, out=values)
-            values **= 1 / self.power
+            values **= 1 / self.rule.power
+        else:
+            _signed_power(values, 1 / self.rule.power)
         values *= self.peak
         return values
 
-    def restore(self, tensor: Array) -> Array:
-        """Convert a whole standardised tensor to the data's units, in place."""
-        return self._restore(tensor, self.offset, self.scales)
 
-    def restore_at(self, values: Array, positions: Array, shape: Sequence[int]) -> Array:
-        """Convert standardised values at flat positions to the data's units, in place."""
-        offset, *scales = (_look_up(t, positions, shape) for t in (self.offset, *self.scales))
-        return self._restore(values, offset, scales)
-
-
-def _fill_empty(table: Array, counts: Array, ordered: Sequence[int]) -> Array:
+def fill_empty(table: Array, counts: Array, ordered: Sequence[int]) -> Array:
     """Give groups with no entry the value of their neighbours along the ordered axes."""
     if counts.all() or not any(table.shape[axis] > 1 for axis in ordered):
         return table
-    spacing = [1 if axis in ordered else 1e6 for axis in range(table.ndim)]
+    spacing = [1 if axis in ordered else _FAR for axis in range(table.ndim)]
     nearest = ndimage.distance_transform_edt(counts == 0, spacing, False, True)
     filled = table[tuple(nearest)]
     window = [3 if axis in ordered else 1 for axis in range(table.ndim)]
-    for _ in range(5):
+    for _ in range(_DIFFUSION_STEPS):
         filled = np.where(counts > 0, table, ndimage.uniform_filter(filled, window, mode="nearest"))
     return filled
+
+
+def _typical(squares: Array, counts: Array) -> float:
+    """Return the mean square of a typical group, which a few huge groups do not move."""
+    varied = (counts > 0) & (squares > 0)
+    return float(np.median(squares[varied] / counts[varied])) if varied.any() else 0.0
 
 
 def group_means(data: Observations, axes: Sequence[int], ordered: Sequence[int] = ()) -> Array:
@@ -87,59 +114,56 @@ def group_means(data: Observations, axes: Sequence[int], ordered: Sequence[int] 
     counts, sums = data.sums(axes), data.sums(axes, data.values)
     seen, overall = counts > 0, sums.sum() / len(data)
     means = sums[seen] / counts[seen]
-    squares = data.sum_of_squares()
-    spare = len(data) - len(means)
-    within = max(squares - float(sums[seen] @ means), 0) / spare if spare else np.var(means)
+    deviations = data.sums(axes, data.values, 2)[seen] - sums[seen] * means
+    repeated = counts[seen].max() > 1
+    within = _typical(deviations, counts[seen] - 1) if repeated else np.var(means)
     between = max(np.var(means) - within * np.mean(1 / counts[seen]), 1e-3 * within, 1e-300)
-    prior = max(within / between, 1e-15)
-    return _fill_empty((sums + prior * overall) / (counts + prior), counts, ordered)
+    prior = max(within / between, 1e-30)
+    return fill_empty((sums + prior * overall) / (counts + prior), counts, ordered)
 
 
-def _spread(data: Observations, axes: Sequence[int], exponent: float) -> Array:
-    squares = data.sums(axes, data.values, 2)
-    overall = squares.sum() / len(data)
-    if overall == 0:
-        return np.ones_like(squares)
-    return ((squares + overall) / (data.sums(axes) + 1)) ** (exponent / 2)
+def spread(data: Observations, axes: Sequence[int]) -> Array:
+    """Return each group's root mean square, with one typical entry added to every group."""
+    squares, counts = data.sums(axes, data.values, 2), data.sums(axes)
+    return np.sqrt((squares + (_typical(squares, counts) or 1.0)) / (counts + 1))
 
 
 def fit_scaling(
-    data: Observations,
-    axes: Sequence[int],
-    *,
-    center: bool = True,
-    exponent: float = 0.5,
-    other_exponent: float = 0.0,
-    power: float = 1.0,
-    ordered: Sequence[int] = (),
-    dtype: str = "float64",
+    data: Observations, rule: ScalingRule, ordered: Sequence[int] = (), dtype: str = "float64"
 ) -> tuple[Scaling, Observations]:
     """Return a scaling that leaves the data with a mean square of 1, and the data so scaled.
 
     Args:
         data: The observed entries.
-        axes: Each index along these axes is a group with its own offset and scale.
-        center: Whether to subtract the groups' means.
-        exponent: Groups are divided by their spread to this power. At 1 all count equally; at
-            0 each counts as it does in the error; in between usually predicts best.
-        other_exponent: The same for each remaining axis in turn.
-        power: The power to which the data is raised first.
+        rule: How to standardise them.
         ordered: Axes along which neighbours are alike.
         dtype: Of the scaled values.
     """
-    peak = float(max(data.values.max(), -data.values.min())) or 1.0
-    scaling = replace(Scaling.identity(len(data.shape)), peak=peak, power=power)
-    precision = data.values.dtype.name
-    if center:
-        offset = group_means(scaling.standardize(data, precision), axes, ordered)
-        scaling = replace(scaling, offset=offset)
-    steps = [(tuple(axes), exponent)]
-    if other_exponent:
-        steps += [((axis,), other_exponent) for axis in range(len(data.shape)) if axis not in axes]
-    for group, strength in steps:
-        spread = _spread(scaling.standardize(data, precision), group, strength)
-        scaling = replace(scaling, scales=[*scaling.scales, spread])
-    scaled = scaling.standardize(data, dtype)
+    least = float(data.values.min())
+    scaling = Scaling(
+        rule, np.zeros((1,) * len(data.shape)), [], 1.0, rule.power != 1 and least >= 0
+    )
+    if rule.axes is None:
+        return scaling, scaling.standardize(data, dtype)
+    scaling = replace(scaling, peak=max(float(data.values.max()), -least) or 1.0)
+    scaled = scaling.standardize(data, data.values.dtype.name)
+
+    def adjust(operation: np.ufunc, table: Array) -> None:
+        for part in chunks(len(data)):
+            block = scaled.values[part]
+            operation(block, look_up(table, data.positions[part], data.shape), out=block)
+
+    offset, scales = scaling.offset, []
+    if rule.center:
+        offset = group_means(scaled, rule.axes, ordered)
+        adjust(np.subtract, offset)
+    steps = [(rule.axes, rule.exponents[0])]
+    if rule.exponents[1]:
+        steps += [((k,), rule.exponents[1]) for k in range(len(data.shape)) if k not in rule.axes]
+    for group, exponent in steps:
+        scales.append(spread(scaled, group if exponent else ()) ** exponent)
+        adjust(np.divide, scales[-1])
     size = float(np.sqrt(scaled.sum_of_squares() / len(data))) or 1.0
     np.divide(scaled.values, size, out=scaled.values)
-    return replace(scaling, scales=[scaling.scales[0] * size, *scaling.scales[1:]]), scaled
+    scaling = replace(scaling, offset=offset, scales=[scales[0] * size, *scales[1:]])
+    return scaling, replace(scaled, values=scaled.values.astype(dtype, copy=False))

@@ -219,8 +219,9 @@ def _dataset(path: Path, options: ReadOptions) -> Dataset:
         write_rows(target, table.rows(on_grid(filled), np.isnan(on_grid(values))), dialect)
 
     time_axis = None if roles.time is None else values.ndim - 1
+    labelled = Labelled(values, names, labels, None if domain is None else values.ndim - 2)
     notes = [*sheet.notes, _summary(sheet, roles, table)]
-    return Dataset(values, write, Labelled(values, names, labels), time_axis, domain, notes=notes)
+    return Dataset(values, write, labelled, time_axis, domain, notes=notes)
 
 
 def read_table(path: Path, options: ReadOptions) -> Dataset:

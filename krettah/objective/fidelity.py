@@ -3,6 +3,11 @@
 Both paths make one pass that gives the value and the gradient's two products, and neither
 holds anything of the tensor's full size. The dense path forms the model one cache-sized tile
 at a time with BLAS. The sparse path visits the observed entries alone.
+
+The pass can also minimise out each row's offset. A row's observed mean is off by the mean of the
+signal at the entries that happened to be seen, which matters where rows have few. The best
+shift has a closed form for any model, so it needs no place on the manifold; and at a minimum,
+it drops out of the gradient.
 """
 
 from itertools import pairwise
@@ -19,6 +24,7 @@ from pymanopt_tt.linalg import Array
 DENSE_FROM = 0.12  # the density at which the two paths take about the same time
 _TILE_BYTES = 1 << 19
 _TILE_COLUMNS = 1024
+_TILE_ROWS = 128  # with fewer, BLAS spends its time on packing the other matrix
 _ENTRIES_PER_THREAD = 50_000
 _EXACT_NAVIGATOR_ROWS = 1024
 _SKETCH = 64
@@ -32,13 +38,22 @@ class Fidelity:
         split: How many leading axes make up the rows.
         threads: The most threads to use.
         dense: Forces a path; by default the density decides.
+        level: What a constant looks like along a row, once the columns have been scaled. If
+            given, the term is the least over all multiples of it added to each row.
     """
 
     def __init__(
-        self, data: Observations, split: int, threads: int = 1, dense: bool | None = None
+        self,
+        data: Observations,
+        split: int,
+        threads: int = 1,
+        dense: bool | None = None,
+        level: Array | None = None,
     ) -> None:
         self.data, self.dtype = data, data.values.dtype
         self.rows, self.columns = prod(data.shape[:split]), prod(data.shape[split:])
+        self.level = np.zeros(0, self.dtype) if level is None else level.astype(self.dtype)
+        self._latest: tuple[Pair, Array] | None = None
         self.dense = data.density >= DENSE_FROM if dense is None else dense
         firsts = np.arange(self.rows + 1, dtype=data.positions.dtype) * self.columns
         self._starts = np.searchsorted(data.positions, firsts)
@@ -50,7 +65,17 @@ class Fidelity:
         self._blocks = list(pairwise([0, *map(int, cuts), self.rows]))
 
     def evaluate(self, model: Pair, probes: Pair) -> tuple[float, Pair]:
-        return self._pass(model, probes, 1)
+        value, products, shifts = self._pass(model, probes, 1)
+        self._latest = model, shifts
+        return value, products
+
+    def shifts(self, model: Pair) -> Array | None:
+        """Return the multiple of the level that suits each row, or None if there is no level."""
+        if not len(self.level):
+            return None
+        if self._latest is not None and self._latest[0] is model:
+            return self._latest[1]
+        return self._pass(model, self.zeros(0), 1)[2]
 
     def differentiate(self, model: Pair, change: Pair, probes: Pair) -> Pair:
         return self._pass(change, probes, 0)[1]
@@ -73,23 +98,25 @@ class Fidelity:
         sketch = rng.standard_normal((self.rows, _SKETCH), np.float32).astype(
             self.dtype, copy=False
         )
-        return self.multiply(Pair(sketch, self.zeros(_SKETCH).right)).right
+        return self.multiply(Pair(sketch, self.zeros(0).right)).right
 
-    def _pass(self, model: Pair, probes: Pair, sign: int) -> tuple[float, Pair]:
-        """Do the work for the residual ``model - sign * data``."""
+    def _pass(self, model: Pair, probes: Pair, sign: int) -> tuple[float, Pair, Array]:
+        """Do the work for the residual ``model - sign * data``. A probe may have no columns."""
         from krettah.objective.loops import sparse_pass
 
         matrices = [np.ascontiguousarray(matrix, self.dtype) for matrix in (*model, *probes)]
-        times_right = np.zeros(probes.left.shape, self.dtype)
+        times_right = np.zeros((self.rows, probes.right.shape[1]), self.dtype)
         entries = (self._starts, self.data.positions, self.data.values, self.dtype.type(sign))
+        shifts = np.zeros(self.rows, self.dtype)
         work = _dense_pass if self.dense else sparse_pass
 
         def run(rows: tuple[int, int]) -> tuple[float, Array]:
-            times_left = np.zeros(probes.right.shape, self.dtype)
-            return work(*rows, *entries, *matrices, times_right, times_left), times_left
+            times_left = np.zeros((self.columns, probes.left.shape[1]), self.dtype)
+            outputs = times_right, times_left
+            return work(*rows, *entries, self.level, shifts, *matrices, *outputs), times_left
 
-        totals, parts = zip(*map_threads(run, self._blocks), strict=True)
-        return sum(totals) / 2, Pair(times_right, sum(parts[1:], parts[0]))
+        totals, parts = zip(*map_threads(run, self._blocks, self.threads), strict=True)
+        return sum(totals) / 2, Pair(times_right, sum(parts[1:], parts[0])), shifts
 
 
 def _dense_pass(
@@ -98,10 +125,10 @@ def _dense_pass(
     """Do what `sparse_pass` does, tile by tile."""
     from krettah.objective.loops import tile_residual
 
-    left, right, probe_left, probe_right, times_right, times_left = thin
+    level, shifts, left, right, probe_left, probe_right, times_right, times_left = thin
     columns = len(right)
-    width = -(-columns // -(-columns // _TILE_COLUMNS))
-    height = max(_TILE_BYTES // (width * left.itemsize), 128)
+    width = columns if len(level) else -(-columns // -(-columns // _TILE_COLUMNS))
+    height = min(max(_TILE_BYTES // (width * left.itemsize), _TILE_ROWS), last - first) or 1
     buffer, total = np.empty(height * width, left.dtype), 0.0
     for top in range(first, last, height):
         rows = slice(top, min(top + height, last))
@@ -114,8 +141,11 @@ def _dense_pass(
             else:
                 tile.fill(0)
             corner = top * columns + edge
-            total += tile_residual(tile, corner, columns, cursors, ends, positions, values, weight)
-            if probe_left.shape[1]:
+            total += tile_residual(
+                tile, corner, columns, cursors, ends, positions, values, weight, level, shifts[rows]
+            )
+            if probe_right.shape[1]:
                 times_right[rows] += tile @ probe_right[span]
+            if probe_left.shape[1]:
                 times_left[span] += tile.T @ probe_left[rows]
     return total

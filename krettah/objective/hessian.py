@@ -15,6 +15,10 @@ from pymanopt_tt import to_dense
 from pymanopt_tt.linalg import Array
 
 
+def _as_matrix(side: Coefficients, vector: Any) -> Array:
+    return vector.matrix if side.side.full_rank else side.side.to_data_order(to_dense(vector))
+
+
 def _product_change(side: Coefficients, moves: Sequence[Array], *skipped: int) -> Any:
     """Return the derivative of the Hadamard product of the factors that are not skipped."""
     kept = [k for k in range(len(moves)) if k not in skipped]
@@ -56,7 +60,7 @@ class SecondOrder:
             Parts(
                 _factor_gradients(block.u, left @ block.matrix),
                 _factor_gradients(block.v, right @ block.matrix),
-                None,
+                block.parts.covariance,  # holds the place of a gradient that nothing reads
             )
             for block, (left, right) in zip(state.blocks, self._products, strict=True)
         ]
@@ -65,8 +69,8 @@ class SecondOrder:
         state = self._state
         moves, side_moves, kernel_moves, changes = [], [], [], []
         for block, parts, (u, v) in zip(state.blocks, direction, self._sides, strict=True):
-            of_u = [block.u.side.to_data_order(to_dense(vector)) for vector in parts.u]
-            of_v = [block.v.side.to_data_order(to_dense(vector)) for vector in parts.v]
+            of_u = [_as_matrix(block.u, vector) for vector in parts.u]
+            of_v = [_as_matrix(block.v, vector) for vector in parts.v]
             du, dv = _product_change(block.u, of_u), _product_change(block.v, of_v)
             dk = 0 * block.matrix
             if parts.covariance is not None:

@@ -8,10 +8,12 @@ squares, and the kernel matrix's conditioning no longer slows them.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from krettah.objective.coefficients import Block, Coefficients, Factor, product
+from krettah.objective.coefficients import Block, Coefficients, Factor, MatrixFactor, product
+from krettah.objective.full_rank import Step
 from krettah.objective.roughness import Roughness
 from krettah.objective.structure import Parts
 from pymanopt_tt.algebra import left_unfolding, multiply_left, multiply_right, right_unfolding
@@ -34,21 +36,25 @@ def _core_solver(before: Array | None, mode: Roughness, after: Array, alpha: flo
         return lambda core: multiply_right(core, inverse)
     values, vectors = np.linalg.eigh(after)
     right = vectors.astype(dtype)
-    divisor = np.maximum(values, floor).astype(dtype)[None, None]
-    if mode:
-        divisor = divisor + (alpha * mode.eigenvalues()).astype(dtype)[:, None]
+    shifts = np.maximum(values, floor)
     if before is None:
         return lambda core: multiply_right(
-            mode.divide(multiply_right(core, right), divisor), right.T
+            mode.solve(multiply_right(core, right), alpha, shifts), right.T
         )
     values, left = np.linalg.eigh(before)
-    divisor = divisor + alpha * np.maximum(values, 0)[:, None, None]
+    shifts = shifts + alpha * np.maximum(values, 0)[:, None, None]
 
     def solve(core: Array) -> Array:
-        rotated = mode.divide(multiply_left(left.T, multiply_right(core, right)), divisor)
+        rotated = mode.solve(multiply_left(left.T, multiply_right(core, right)), alpha, shifts)
         return multiply_left(left, multiply_right(rotated, right.T))
 
     return solve
+
+
+def _matrix_solver(factor: MatrixFactor, curvature: Array) -> Callable[[Step], Step]:
+    after = (curvature + factor.alpha * np.eye(len(curvature))).astype(factor.dense.dtype)
+    solve = _core_solver(None, factor.side.roughness, after, factor.alpha)
+    return lambda step: Step(solve(step.matrix[None])[0])
 
 
 def _factor_solver(factor: Factor, curvature: Array) -> Callable[[TangentVector], TangentVector]:
@@ -75,7 +81,9 @@ def _factor_solver(factor: Factor, curvature: Array) -> Callable[[TangentVector]
     return solve
 
 
-def _side_solvers(side: Coefficients, curvature: Array) -> list[Callable[..., TangentVector]]:
+def _side_solvers(side: Coefficients, curvature: Array) -> list[Callable[..., Any]]:
+    if side.side.full_rank:
+        return [_matrix_solver(side.factors[0], curvature)]
     solvers = []
     for k, factor in enumerate(side.factors):
         weight = np.ones(1)
@@ -101,7 +109,7 @@ class Preconditioner:
             self._stiffness = density * (bending + 1e-3 * whole) or 1.0
 
     def __call__(self, vector: Parts) -> Parts:
-        def each(solvers: Sequence[Callable[..., TangentVector]], parts: Sequence[Parts]) -> list:
+        def each(solvers: Sequence[Callable[..., Any]], parts: Sequence[Parts]) -> list:
             return [solve(part) for solve, part in zip(solvers, parts, strict=True)]
 
         covariance = None if vector.covariance is None else vector.covariance / self._stiffness

@@ -1,10 +1,10 @@
 """Regularizers as terms of the loss."""
 
-from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 
+from krettah.data.arrangement import Arrangement
 from krettah.data.observations import check_axis
 from krettah.data.scaling import Scaling
 from krettah.objective.regularizers import AxisQuadratic, Regularizer, Smoothness
@@ -16,8 +16,9 @@ from pymanopt_tt.linalg import Array
 class _Quadratic:
     """A form along one axis touches one thin matrix, and the rest is small Gram matrices."""
 
-    def __init__(self, prior: AxisQuadratic, shape: Sequence[int], split: int, dtype: str) -> None:
-        axis = check_axis(prior.axis, len(shape), "The regularizer's axis")
+    def __init__(self, prior: AxisQuadratic, layout: Arrangement, dtype: str) -> None:
+        shape, split = layout.arranged_shape, layout.split
+        axis = layout.place(check_axis(prior.axis, len(layout.shape), "The regularizer's axis"))
         self._matrix = prior.matrix(shape[axis]).astype(dtype)
         self._on_right = axis >= split
         self._before = prod(shape[split if self._on_right else 0 : axis])
@@ -42,17 +43,19 @@ class _Quadratic:
 class _General:
     """A caller's regularizer, given the whole tensor multiplied by ``unit``."""
 
-    def __init__(self, prior: Regularizer, shape: Sequence[int], unit: float) -> None:
-        what = f"A regularizer of your own on a tensor of shape {tuple(shape)}"
-        require_memory(4 * 8 * prod(shape), what, "Use a built-in regularizer")
-        self._prior, self._shape, self._unit = prior, tuple(shape), unit
+    def __init__(self, prior: Regularizer, layout: Arrangement, unit: float) -> None:
+        what = f"A regularizer of your own on a tensor of shape {layout.shape}"
+        require_memory(4 * 8 * prod(layout.shape), what, "Use a built-in regularizer")
+        self._prior, self._layout, self._shape, self._unit = prior, layout, layout.shape, unit
 
     def _tensor(self, pair: Pair) -> Array:
-        return (self._unit * pair.left.astype(np.float64) @ pair.right.T).reshape(self._shape)
+        unfolding = self._unit * pair.left.astype(np.float64) @ pair.right.T
+        return self._layout.undo(unfolding.reshape(self._layout.arranged_shape))
 
     def _products(self, gradient: Array, probes: Pair) -> Pair:
         if np.shape(gradient) != self._shape:
             raise ValueError(f"The regularizer's derivatives must have shape {self._shape}")
+        gradient = np.transpose(gradient, self._layout.order)
         matrix = (gradient / self._unit).reshape(len(probes.left), -1).astype(probes.left.dtype)
         return Pair(matrix @ probes.right, matrix.T @ probes.left)
 
@@ -65,46 +68,37 @@ class _General:
         return self._products(self._prior.hessian(*map(self._tensor, (model, change))), probes)
 
 
-class _Unscaled:
-    """A term of ``scale * X + offset``, with one scale and one offset per row."""
+class _Uncentred:
+    """A term of ``X + offset``, with one offset per row."""
 
-    def __init__(self, term: Term, scale: Array, offset: Array) -> None:
-        self._term, self._scale, self._offset = term, scale, offset
-
-    def _scaled(self, pair: Pair) -> Pair:
-        return Pair(self._scale * pair.left, pair.right)
+    def __init__(self, term: Term, offset: Array) -> None:
+        self._term, self._offset = term, offset
 
     def _shifted(self, model: Pair) -> Pair:
         ones = np.ones((len(model.right), 1), model.right.dtype)
-        return Pair.join([self._scaled(model), Pair(self._offset, ones)])
+        return Pair.join([model, Pair(self._offset, ones)])
 
     def evaluate(self, model: Pair, probes: Pair) -> tuple[float, Pair]:
-        value, products = self._term.evaluate(self._shifted(model), self._scaled(probes))
-        return value, self._scaled(products)
+        return self._term.evaluate(self._shifted(model), probes)
 
     def differentiate(self, model: Pair, change: Pair, probes: Pair) -> Pair:
-        arguments = self._shifted(model), self._scaled(change), self._scaled(probes)
-        return self._scaled(self._term.differentiate(*arguments))
+        return self._term.differentiate(self._shifted(model), change, probes)
 
 
-def needs_row_scaling(regularizers: Sequence[Regularizer]) -> bool:
-    """Say whether some regularizer acts in the data's units, so must see through the scaling."""
-    return not all(isinstance(prior, Smoothness) for prior in regularizers)
+def acts_in_data_units(prior: Regularizer) -> bool:
+    """Say whether a regularizer must see through the scaling."""
+    return not isinstance(prior, Smoothness)
 
 
-def as_term(
-    prior: Regularizer, shape: Sequence[int], split: int, scaling: Scaling, dtype: str
-) -> Term:
+def as_term(prior: Regularizer, layout: Arrangement, scaling: Scaling, dtype: str) -> Term:
     """Return a regularizer as a function of the standardised unfolding."""
     if isinstance(prior, Smoothness):
-        return _Quadratic(prior, shape, split, dtype)
-    rows = (*shape[:split], *[1] * len(shape[split:]))
-    scale = np.broadcast_to(prod(scaling.scales), rows).reshape(-1, 1)
-    offset = np.broadcast_to(scaling.offset, rows).reshape(-1, 1)
-    typical = float(np.sqrt(np.mean(scale**2.0)))
+        return _Quadratic(prior, layout, dtype)
+    offset = np.broadcast_to(scaling.offset, layout.row_shape)
+    scale = np.asarray(prod(scaling.scales)).item()  # one for all, under such a prior
     term: Term
     if isinstance(prior, AxisQuadratic):
-        term = _Quadratic(prior, shape, split, dtype)
+        term = _Quadratic(prior, layout, dtype)
     else:
-        term = _General(prior, shape, typical * scaling.peak)
-    return _Unscaled(term, (scale / typical).astype(dtype), (offset / typical).astype(dtype))
+        term = _General(prior, layout, scale * scaling.peak)
+    return _Uncentred(term, (offset.reshape(-1, 1) / scale).astype(dtype))

@@ -53,6 +53,7 @@ class Objective:
         terms: The data term, then the regularizers.
         manifold: The product manifold.
         eager: See `State`.
+        hold_u: Whether U stays where it is: its gradient then counts as zero.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Objective:
     ) -> None:
         self.components, self.terms, self._density = list(components), list(terms), density
         self.manifold = product_manifold(components)
-        self.eager = True
+        self.eager, self.hold_u = True, False
         self._known: list[tuple[Sequence[Array], _Derived]] = []
 
     def forget(self) -> None:
@@ -85,7 +86,7 @@ class Objective:
             manifold.check_point(part) if isinstance(manifold, FixedRankTT) else part
             for manifold, part in zip(self.manifold.manifolds, self._grouped(arrays), strict=True)
         ]
-        state = State(self.components, self.terms, point, self.eager)
+        state = State(self.components, self.terms, point, self.eager, self.hold_u)
         self._known.append((arrays, _Derived(state, self._density)))
         return self._known[-1][1]
 
@@ -100,11 +101,9 @@ class Objective:
 
     def _gradient(self, derived: _Derived) -> list[Any]:
         result: list[Any] = []
-        slot = 0
-        for part in join_point(derived.state.gradient):
+        for slot, part in enumerate(join_point(derived.state.gradient)):
             if isinstance(part, TangentVector):
                 result += [_Gradient(part, derived, slot)] * len(part)
-                slot += 1
             else:
                 result.append(part)
         return result

@@ -2,22 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from krettah.checks import check_weight
 from krettah.data.observations import check_axis
 from krettah.objective.incidence import edge_list, incidence_matrices
 from pymanopt_tt.linalg import Array
-
-
-def check_weight(value: Any, name: str) -> float:
-    """Return a finite number that is not negative."""
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be a number, zero or more, not {value!r}")
-    return float(value)
 
 
 class Regularizer(ABC):

@@ -4,8 +4,9 @@ The operator is a sum of path-graph Laplacians, which the discrete cosine transf
 diagonalises. Arrays here have shape ``(before, grid points, after)``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
+from math import prod
 
 import numpy as np
 from scipy import fft
@@ -31,7 +32,7 @@ class Roughness:
         return bool(self._active)
 
     def _along(self, array: Array, k: int) -> Array:
-        return array.reshape(len(array) * int(np.prod(self.sizes[:k])), self.sizes[k], -1)
+        return array.reshape(len(array) * prod(self.sizes[:k]), self.sizes[k], -1)
 
     def apply(self, array: Array) -> Array:
         """Return T times the array."""
@@ -43,31 +44,48 @@ class Roughness:
             add_laplacian(self._along(array, k), weight, self._along(result, k))
         return result
 
-    def eigenvalues(self) -> Array:
-        """Return T's eigenvalue for each grid point of the transformed array."""
-        total = np.zeros(self.sizes)
-        for k in self._active:
+    def _eigenvalues(self, axes: Sequence[int]) -> Array:
+        """Return the eigenvalues of the part of T along some axes, to broadcast on the grid."""
+        total = np.zeros([1] * len(self.sizes))
+        for k in axes:
             size = self.sizes[k]
             values = self.weights[k] * (2 - 2 * np.cos(np.pi * np.arange(size) / size))
-            total += values.reshape(-1, *[1] * len(self.sizes[k + 1 :]))
-        return total.reshape(-1)
+            total = total + values.reshape(-1, *[1] * len(self.sizes[k + 1 :]))
+        return total
 
-    def _transform(self, array: Array, fast: Callable[..., Array], transposed: bool) -> Array:
+    def _transform(self, array: Array, axes: Sequence[int], inverse: bool) -> Array:
         shape = array.shape
-        for k in self._active:
+        for k in axes:
             view = self._along(array, k)
             if self.sizes[k] <= _MATRIX_UP_TO:
                 matrix = _cosines(self.sizes[k], array.dtype)
-                array = ((matrix.T if transposed else matrix) @ view).reshape(shape)
+                array = ((matrix.T if inverse else matrix) @ view).reshape(shape)
             else:
-                array = fast(view, axis=1, norm="ortho").reshape(shape)
+                array = (fft.idct if inverse else fft.dct)(view, axis=1, norm="ortho").reshape(
+                    shape
+                )
         return array
 
-    def divide(self, array: Array, divisor: Array) -> Array:
-        """Divide the array, entry by entry, in T's eigenbasis."""
-        spectrum = self._transform(array, fft.dct, False) / divisor.astype(array.dtype, copy=False)
-        return self._transform(spectrum, fft.idct, True)
+    def solve(self, array: Array, weight: float, shifts: Array) -> Array:
+        """Solve ``(weight T + shifts) x = array``, overwriting it.
+
+        The positive ``shifts`` broadcast to shape ``(before, 1, after)``. The longest axis is
+        left to a tridiagonal solve, which is several times faster than a transform.
+        """
+        from krettah.objective.loops import solve_laplacian
+
+        if not self or weight * max(self.weights) < np.finfo(array.dtype).eps ** 2 * shifts.min():
+            return np.divide(array, shifts.astype(array.dtype), out=array)
+        *others, longest = sorted(self._active, key=self.sizes.__getitem__)
+        array = np.ascontiguousarray(self._transform(array, others, False))
+        shifts = np.broadcast_to(shifts, (len(array), 1, array.shape[2]))
+        grid = [1 if k == longest else size for k, size in enumerate(self.sizes)]
+        extra = np.broadcast_to(weight * self._eigenvalues(others), grid).reshape(-1, 1)
+        view = self._along(array, longest)
+        diagonal = (shifts + extra).astype(array.dtype).reshape(len(view), -1)
+        solve_laplacian(view, array.dtype.type(weight * self.weights[longest]), diagonal)
+        return self._transform(array, others, True)
 
     def mean_variance(self) -> float:
         """Return the mean variance of a Gaussian field of precision ``1 + T``."""
-        return float(np.mean(1 / (1 + self.eigenvalues())))
+        return float(np.mean(1 / (1 + self._eigenvalues(self._active))))

@@ -14,6 +14,8 @@ from pymanopt_tt.linalg import gram_root
 
 def split_columns(pair: Pair, like: Sequence[Pair]) -> list[Pair]:
     """Undo `Pair.join`."""
+    if len(like) == 1:
+        return [pair]
     cuts = np.cumsum([part.left.shape[1] for part in like])[:-1]
     return list(map(Pair, np.hsplit(pair.left, cuts), np.hsplit(pair.right, cuts)))
 
@@ -33,6 +35,7 @@ class State:
         point: A point of the product manifold.
         eager: Whether the pass that finds the cost also finds the gradient. That pays where
             most trial points are accepted.
+        hold_u: Whether to report no gradient for U.
     """
 
     def __init__(
@@ -41,8 +44,9 @@ class State:
         terms: Sequence[Term],
         point: Sequence[Any],
         eager: bool = True,
+        hold_u: bool = False,
     ) -> None:
-        self.terms, self.point, self._eager = terms, list(point), eager
+        self.terms, self.point, self._eager, self._hold_u = terms, list(point), eager, hold_u
         self.blocks = list(map(Block, components, split_point(components, point)))
         self.model = Pair.join([block.model for block in self.blocks])
 
@@ -72,7 +76,8 @@ class State:
     def gradient(self) -> list[Parts]:
         """Riemannian gradients for the trains, and Euclidean ones for the covariances."""
         products = split_columns(self._evaluated[1], [block.probes for block in self.blocks])
-        return list(map(Block.gradient, self.blocks, products))
+        parts = list(map(Block.gradient, self.blocks, products))
+        return [p._replace(u=[0 * each for each in p.u]) for p in parts] if self._hold_u else parts
 
 
 class ChangeMeter:

@@ -8,15 +8,18 @@ V, and its covariance if that is learned.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from pymanopt.manifolds import Product, SymmetricPositiveDefinite
 
+from krettah.objective.full_rank import FullRank
+from krettah.objective.kernel_matrix import KernelMatrix
+from krettah.objective.kernels import Kernel
 from krettah.objective.roughness import Roughness
 from pymanopt_tt import FixedRankTT
+from pymanopt_tt.caching import cached_property
 from pymanopt_tt.linalg import Array
 
 
@@ -31,6 +34,7 @@ class Side:
         flipped: Whether the train takes them in reverse.
         ranks: All the ranks of each train, in the train's order.
         depth: The number of Hadamard factors.
+        full_rank: Whether the one factor is held as a plain matrix; see `FullRank`.
     """
 
     sizes: tuple[int, ...]
@@ -39,6 +43,7 @@ class Side:
     flipped: bool
     ranks: tuple[int, ...]
     depth: int
+    full_rank: bool = False
 
     @property
     def size(self) -> int:
@@ -88,6 +93,7 @@ class Component:
 
     Attributes:
         u, v: The two sides.
+        kernel: The function of the distance.
         landmarks: Shape ``(n_landmarks, landmark_dim)``.
         alpha: The ridge on each factor.
         fixed_covariance: The covariance, or None where it is learned.
@@ -95,11 +101,18 @@ class Component:
 
     u: Side
     v: Side
+    kernel: Kernel
     landmarks: Array
     alpha: float
     fixed_covariance: Array | None
 
-    def manifold_of(self, side: Side) -> FixedRankTT:
+    @cached_property
+    def fixed_matrix(self) -> KernelMatrix:
+        return KernelMatrix(self.kernel, self.landmarks, np.asarray(self.fixed_covariance))
+
+    def manifold_of(self, side: Side) -> Any:
+        if side.full_rank:
+            return FullRank(side.size, len(self.landmarks))
         return FixedRankTT((*side.mode_sizes, len(self.landmarks)), side.ranks)
 
 

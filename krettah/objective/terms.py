@@ -21,11 +21,11 @@ class Pair(NamedTuple):
             return pairs[0]
         return cls(np.hstack([p.left for p in pairs]), np.hstack([p.right for p in pairs]))
 
-    def at(self, positions: Array) -> Array:
-        """Return the product's entries at flat positions."""
+    def at(self, rows: Array, columns: Array) -> Array:
+        """Return some entries of the product."""
         from krettah.objective.loops import gather
 
-        return gather(positions, *map(np.ascontiguousarray, self))
+        return gather(rows, columns, *map(np.ascontiguousarray, self))
 
 
 class Term(Protocol):

@@ -11,8 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from krettah.files.dataset import Dataset
-from krettah.imputer import Imputer, short_repr
+from krettah.imputer import Imputer
 from krettah.report.plots import plot_convergence, plot_gaps, plot_series, plot_slice
+from krettah.search.describe import short_repr
 from pymanopt_tt.linalg import Array
 
 _STYLE = """

@@ -145,7 +145,6 @@ def test_data_array_with_a_mask_in_another_order(fill):
         ([[1, np.inf], [2, 3]], None, r"infinite.*\(0, 1\)"),
         (DATA, SEEN[0], r"shape, \(8, 20, 3\)"),
         (DATA, SEEN * 0.5, "only true or 1"),
-        (DATA[0, :, 0], None, "two axes"),
         (3.0, None, "two axes"),
         (DATA * 1j, None, "real numbers"),
         ([["a", "b"], ["c", "d"]], None, "real numbers"),

@@ -1,6 +1,5 @@
 """The loss and its derivatives, against the paper's formulas written for autograd."""
 
-import math
 from dataclasses import replace
 
 import autograd
@@ -16,9 +15,8 @@ from sklearn.linear_model import Ridge
 
 from krettah import GraphFlow, KReTTaH, Regularizer, Smoothness, incidence_matrices
 from krettah.data.observations import observe
-from krettah.data.scaling import fit_scaling
+from krettah.data.scaling import ScalingRule, fit_scaling
 from krettah.objective import fidelity
-from krettah.objective.offsets import FreeOffsets
 from krettah.objective.state import ChangeMeter
 from krettah.objective.terms import Pair
 from pymanopt_tt import FixedRankTT, to_dense
@@ -205,10 +203,12 @@ def test_relative_change(size):
     assert_allclose(meter.update(Pair(moved, right)), expected, rtol=1e-3)
 
 
-def test_free_offsets_minimise_over_each_rows_level():
+@pytest.mark.parametrize("dense", [True, False])
+def test_free_offsets_minimise_over_each_rows_level(dense):
     rng, data = np.random.default_rng(0), gappy((6, 4, 5))
-    scaling, scaled = fit_scaling(observe(data), [0], other_exponent=0.5)
-    term = FreeOffsets(fidelity.Fidelity(scaled, 1), scaling, 1)
+    scaling, scaled = fit_scaling(observe(data), ScalingRule((0,), exponents=(0.5, 0.5)))
+    constant = 1 / (scaling.scales[1] * scaling.scales[2]).ravel()
+    term = fidelity.Fidelity(scaled, 1, dense=dense, level=constant)
     model, change, probes = (Pair(rng.random((6, 2)), rng.random((20, 2))) for _ in range(3))
     target = scaled.paste(np.full((6, 20), np.nan))
     level = ~np.isnan(target) / (scaling.scales[1] * scaling.scales[2]).ravel()
@@ -229,7 +229,4 @@ def test_free_offsets_minimise_over_each_rows_level():
     assert_allclose(products.right, residual.T @ probes.left)
     moved = solve(x + dx)[0] - residual
     assert_allclose(term.differentiate(model, change, probes).left, moved @ probes.right)
-    gap = (term.scaling(model).restore(x.reshape(data.shape).copy()) - data) / scaling.peak
-    assert_allclose(
-        np.nan_to_num(gap / math.prod(scaling.scales)).reshape(6, 20), residual, atol=1e-12
-    )
+    assert_allclose(term.shifts(model), shifts[:, 0])

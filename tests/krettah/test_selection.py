@@ -7,12 +7,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import krettah
 from krettah import Imputer, KReTTaH
+from krettah.data.arrangement import Arrangement
+from krettah.data.axes import find_axes
+from krettah.data.baselines import simple_fills
 from krettah.data.observations import observe
-from krettah.selection.arrangement import Arrangement
-from krettah.selection.axes import find_axes
-from krettah.selection.baselines import simple_fills
-from krettah.selection.crop import choose_crop, crop
-from krettah.selection.holdout import hold_out
+from krettah.search.crop import choose_crop, crop
+from krettah.search.holdout import hold_out
 from krettah.tuning import LCurve
 from tests.definitions import hidden_error, smooth_tensor
 
@@ -129,7 +129,7 @@ def test_held_out_entries_copy_the_gaps(length):
     rng = np.random.default_rng(0)
     gaps = np.repeat(rng.random((30, 20, 96 // length)) < 0.25, length, axis=2)
     data = observe(np.ones(gaps.shape), ~gaps)
-    held = data.subset(hold_out(data, 0.1, rng))
+    held = data.subset(hold_out(data, 0.1, 0))
     assert_allclose(len(held) / len(data), 0.1, atol=0.015)
     assert 0.6 * length <= mean_run(held.mask()) <= 1.4 * length
 
@@ -153,12 +153,13 @@ def test_arrangements_are_undone(rows, lags):
     arranged = layout.apply(data)
     assert (np.diff(arranged.positions) > 0).all()
     tensor = arranged.paste(np.full(arranged.shape, np.nan))
-    assert_allclose(layout.undo(tensor), TRUTH)
+    for lag, copy in enumerate(tensor if lags > 1 else [tensor]):
+        assert_array_equal(layout.undo(copy, lag), TRUTH)
     assert_array_equal(tensor.ravel()[layout.positions(data.positions)], np.tile(data.values, lags))
 
 
 def test_a_crop_is_a_subtensor():
-    kept = choose_crop(observe(DATA), 2000, {1})
+    kept = choose_crop(observe(DATA), 2000, {1}, 1)
     part = crop(observe(DATA), kept)
     assert part.size <= 2000
     assert_array_equal(part.paste(np.full(part.shape, np.nan)), DATA[np.ix_(*kept)])

@@ -1,0 +1,47 @@
+"""Checks of single arguments. Each error says what to pass."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Return an integer of at least ``least``."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}")
+    return int(value)
+
+
+def check_weight(value: Any, name: str) -> float:
+    """Return a finite number that is not negative."""
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a number, zero or more, not {value!r}")
+    return float(value)
+
+
+def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_bounds(bounds: Any) -> tuple[float, float]:
+    """Return the lower and upper bound, infinite where there is none."""
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low <= high:
+        raise ValueError(f"bounds must be (lower, upper), with None for no bound, not {bounds!r}")
+    return low, high
+
+
+def draw_seed(random_state: Any) -> int:
+    """Return an integer seed, leaving NumPy's global generator alone."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    return check_count(random_state, "random_state", 0)

@@ -1,0 +1,1 @@
+"""Weights, a correction and intervals, all learned on held-out entries."""

@@ -1,0 +1,95 @@
+"""What a caller tells `Imputer` about the data, checked against it."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from krettah.data.axes import Axes, find_axes
+from krettah.data.containers import Input
+from krettah.data.observations import check_mask
+from krettah.data.periods import find_periods
+from pymanopt_tt.linalg import Array
+
+_DURATIONS = {"hour": "1h", "day": "1D", "week": "7D", "year": "365.25D"}
+_STEP_TOLERANCE = 0.05  # a month or a year is not quite a whole number of steps
+_YEAR_TOLERANCE = 0.02
+
+
+def check_domain(domain: Any, source: Input) -> Array:
+    array, shape = np.asarray(domain), source.observations.shape
+    array = array[:, None] if source.flat and array.ndim == 1 else array
+    if array.ndim != len(shape) or any(
+        n not in (1, m) for n, m in zip(array.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"domain has shape {array.shape}; give one of shape {shape}, with 1 for any axis "
+            "along which it is constant"
+        )
+    return check_mask(array, array.shape)
+
+
+def _duration_steps(period: str, source: Input, axis: int) -> int:
+    import pandas as pd
+
+    labels: Any = None if source.labels is None else source.labels[axis]
+    if getattr(getattr(labels, "dtype", None), "kind", "") not in ("M", "m") or len(labels) < 2:
+        raise ValueError(
+            f"The time axis has no dates, so give period as a number of steps, not {period!r}"
+        )
+    try:
+        duration = pd.Timedelta(_DURATIONS.get(period.lower(), period))
+    except ValueError:
+        raise ValueError(
+            f"period must be like 96, 'day', 'week' or '12h', not {period!r}"
+        ) from None
+    step = np.median(np.diff(np.asarray(source.times(axis))))
+    steps = duration.as_unit("ns").value / step if step > 0 else 0.0
+    slack = _YEAR_TOLERANCE * steps if period.lower() == "year" else 0
+    if abs(steps - round(steps)) > max(_STEP_TOLERANCE, slack):
+        raise ValueError(f"period={period!r} is {steps:.4g} steps; give a whole number of steps")
+    return round(steps)
+
+
+def _periods(period: Any, source: Input, axis: int) -> tuple[int, ...]:
+    if period is False:
+        return ()
+    length, found = source.observations.shape[axis], set()
+    for each in period if isinstance(period, list | tuple) else [period]:
+        if isinstance(each, str):
+            each = int(each) if each.isdigit() else _duration_steps(each, source, axis)
+        if not isinstance(each, Integral) or not 2 <= int(each) <= length:
+            raise ValueError(
+                f"period must be from 2 to {length} steps, a duration such as 'day', or False for "
+                f"none, not {each!r}"
+            )
+        found.add(int(each))
+    return tuple(sorted(found))
+
+
+def axes_of(
+    source: Input, time_axis: int | None, period: Any, not_time: int | None, dense: bool, seed: int
+) -> Axes:
+    """Return the axes' roles, from what was given, from the labels, and from the data."""
+    data = source.observations
+    if time_axis is None:
+        time_axis = 0 if source.flat else source.dated_axis()
+    # A table's rows are its samples, whether or not they turn out to be ordered.
+    samples = 0 if source.samples else None
+    rng, cycle = np.random.default_rng(seed), source.cycle if source.cycle != time_axis else None
+    axes = find_axes(data, time_axis, rng, not_time, cycle, samples)
+    if not axes.timed and source.is_table:
+        axes = find_axes(data, None, rng, not_time, cycle, samples=0)
+    if period is None:
+        return replace(axes, periods=find_periods(data, axes)) if dense else axes
+    periods = _periods(period, source, axes.along)
+    if not periods:
+        return axes
+    return replace(
+        axes,
+        timed=True,
+        cycle=None,
+        periods=periods,
+        ordered=tuple(k for k in axes.ordered if k != axes.along),
+    )

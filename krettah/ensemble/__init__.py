@@ -1,0 +1,1 @@
+"""What `Imputer` learns: KReTTaH models, local kernels and their combination."""

@@ -1,0 +1,1 @@
+"""The saved format: its schema, migrations from earlier versions, and checkpoints."""

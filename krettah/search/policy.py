@@ -1,0 +1,68 @@
+"""The constants of the search. Work is counted in about seconds of one slow core."""
+
+# Steps of one trial: the fewest, and the most. Errors before the fewest say more about the start
+# than about the settings. Preconditioned steps come within 1% of their limit in about six.
+COLD_STEPS = (6, 20)
+WARM_STEPS = (4, 10)
+LONG_STEPS = (6, 50)  # for the slow gains that short fits miss
+HADAMARD_SLOWDOWN = 2  # deeper products take about this many times the steps
+
+PATIENCE = 2  # steps over which the held-out error must fall
+LONG_PATIENCE = 12
+LEAST_PROGRESS = 8e-4  # by this share of itself
+HOPE = 4  # a fit is dropped if this many times its recent gain would not catch up with the best
+EXACT = 1e-6  # a relative error that float32 cannot improve on
+
+LEAST_GAIN = 5e-4  # a move must lower the error by this share,
+WORK_PENALTY = 0.003  # and by this much more for each factor e in the work of a step,
+SIGNIFICANCE = 0.3  # and by this many standard errors: few, as a wrong move costs little
+SLOWING = 2e-3  # a climb ends after a move that gains less than this share
+DETOUR = 1.15  # a change that raises the error by more than this factor is not worth tuning
+
+POOL = 4  # other fits that a chain keeps because they improve its average
+POOL_ERROR = 1.3  # times the best; worse fits do not improve an average
+CHAINS = 4  # lines of search that are kept alive
+CHAIN_ERROR = 1.5  # times the best; worse lines are not continued
+STEPS_PER_CHAIN = 400  # a round goes on with more than two chains only if each gets this many
+MOST_STARTS = 8
+STEPS_PER_SEARCH = 100  # a model is affordable if this many steps on the whole data are
+
+# Each round's share of the search's work. What one leaves passes to the next.
+ROUNDS = {"scout": 0.08, "screen": 0.24, "enrich": 0.42, "polish": 0.26}
+
+# Where every line of search starts; the winners on most data lie within two moves of it.
+START_RANK = 16
+START_INNER_RANK = 8
+START_SHRINKAGE = 0.2
+START_TIME_SMOOTHING = 10.0
+UNCENTRED_SHRINKAGE = 0.25  # uncentred data is larger, and shrinkage is relative to its size
+MIXED_UNITS = 30  # spreads further apart than this factor are equalised from the start
+
+# Factors of the moves. Each first changes the error by about 1%; the fine ones by a third of that.
+RANK_FACTOR = 2
+SHRINKAGE_FACTOR = 2.0
+FINE_SHRINKAGE_FACTOR = 1.4
+SMOOTHING_FACTOR = 6.0
+FINE_SMOOTHING_FACTOR = 3.0
+DECAY_FACTOR = 1.6
+DIVERGENCE_FACTOR = 4.0
+EXPONENT_STEP = 0.35
+OTHER_EXPONENT = 0.5
+POWERS = (0.7, 0.5)  # from counts' square root, which evens their variance, half way to none
+
+SHRINKAGE_RANGE = (1e-6, 10.0)  # from float32's rounding to a model that is all but zero
+NEARLY_EXACT = 0.03  # data that wants less shrinkage wants none, so moves double their stride
+SMOOTHING_RANGE = (0.1, 1e5)  # less does nothing, and more is a constant
+FIRST_SMOOTHING = 1.0  # the step up from none
+MOST_DECAY = 1.2  # beyond it only a few components survive
+START_DIVERGENCE = 0.03  # weak, so that data that is not conserved loses little
+
+# A second kernel takes the slow variation at a low rank, and the first keeps the fast.
+SLOW_RANK = 32
+SLOW_SMOOTHING = 150.0
+FAST_SMOOTHING_SHARE = 1 / 30
+MOST_LAGS = 4  # the work grows with the lags, and the gain beyond this is under 0.2%
+COLUMNS_PER_ROW = 2  # lags are added while the unfolding stays this wide
+STEPS_PER_LAG = 4  # of time, so that the copies mostly overlap
+MOST_LAGGED_RANK = 128
+MOST_INNER_RANK = 48  # when merged axes are taken apart; a step's work is cubic in it

@@ -1,1 +1,0 @@
-"""Choosing settings, and averaging fits, from held-out entries."""

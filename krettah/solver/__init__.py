@@ -1,1 +1,0 @@
-"""Starting points, and Pymanopt's optimizers run to a fitted model."""
