@@ -21,6 +21,13 @@ def check_weight(value: Any, name: str) -> float:
     return float(value)
 
 
+def check_level(value: Any, name: str) -> float:
+    """Return a probability strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a probability between 0 and 1, like 0.9, not {value!r}")
+    return float(value)
+
+
 def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

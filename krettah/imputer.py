@@ -2,15 +2,21 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
 from krettah.base import Fitted, read_arguments
-from krettah.checks import check_bounds, check_choice, check_count, check_weight, draw_seed
+from krettah.checks import (
+    check_bounds,
+    check_choice,
+    check_count,
+    check_level,
+    check_weight,
+    draw_seed,
+)
 from krettah.data.containers import Input
 from krettah.data.hints import axes_of, check_domain
 from krettah.data.labels import Labels, Matched
@@ -45,6 +51,7 @@ _EXACT = 1e-6
 _REPORT = (
     "estimated_error",
     "series_errors",
+    "series_baseline_errors",
     "ingredient_errors",
     "shares",
     "baseline",
@@ -90,6 +97,7 @@ class Imputer(Fitted):
             in the gaps.
         series_errors_: The same as each series' RMSE, in its own units. It has the data's shape
             without the axes along which a series runs.
+        series_baseline_errors_: The same for the simple method that suits each series best.
         shares_: The mean weight, over the gaps, of "KReTTaH", "local kernel" and "interpolation".
         ingredient_errors_: The NRMSE of "KReTTaH" alone, of the "local kernel" alone if it was
             kept, and of their "mixture" before the correction.
@@ -110,6 +118,7 @@ class Imputer(Fitted):
     model_: Ensemble
     estimated_error_: float
     series_errors_: Array
+    series_baseline_errors_: Array
     ingredient_errors_: dict[str, float]
     shares_: dict[str, float]
     baseline_: str
@@ -221,10 +230,11 @@ class Imputer(Fitted):
             ],
         )
         self.estimated_error_, self.ingredient_errors_ = scores.error, scores.parts
-        self.series_errors_ = scores.series_errors
-        if learned.ensemble.combination is not None:
-            sizes = [data.shape[axis] for axis in axes.across]
-            self.series_errors_ = scores.series_errors.reshape(() if source.flat else sizes)
+        sizes = [] if source.flat else [data.shape[axis] for axis in axes.across]
+        self.series_errors_, self.series_baseline_errors_ = (
+            np.zeros(0) if learned.ensemble.combination is None else errors.reshape(sizes)
+            for errors in (scores.series_errors, scores.series_baselines)
+        )
         self.baseline_ = min(scores.baselines, key=scores.baselines.__getitem__)
         self.baseline_error_, self.shares_ = scores.baselines[self.baseline_], learned.shares
         self.time_axis_, self.periods_, self.trials_ = axes.time, axes.periods, progress.trials
@@ -349,10 +359,9 @@ class Imputer(Fitted):
         They are calibrated on held-out entries, may be skewed, and have no width at observed
         entries. The data is any that `transform` takes, and each bound has its type.
         """
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"level must be a probability between 0 and 1, not {level!r}")
+        level = check_level(level, "level")
         source, matched = self._match(data, mask)
-        lower, upper = self._distribution(source, matched).interval(float(level))
+        lower, upper = self._distribution(source, matched).interval(level)
         return self._wrap(source, matched, lower), self._wrap(source, matched, upper)
 
     def sample(self, data: Any, n: int, random_state: Any = None, *, mask: Any = None) -> list[Any]:
@@ -360,12 +369,14 @@ class Imputer(Fitted):
 
         The gaps get the data's noise, with its correlation in time and between series.
         """
-        count, seed = check_count(n, "n"), draw_seed(random_state)
+        return list(self._draws(data, check_count(n, "n"), draw_seed(random_state), mask))
+
+    def _draws(self, data: Any, count: int, seed: int, mask: Any = None) -> Iterator[Any]:
         source, matched = self._match(data, mask)
         found = self._distribution(source, matched)
         with serial_blas() as threads:
-            scores = correlated_scores(self.model_, matched.data, count, seed, threads)
-            return [self._wrap(source, matched, found.at_scores(each)) for each in scores]
+            for scores in correlated_scores(self.model_, matched.data, count, seed, threads):
+                yield self._wrap(source, matched, found.at_scores(scores))
 
     def partial_fit(self, data: Any, y: Any = None, *, mask: Any = None) -> Self:
         """Take the next stretch of time, or fit the first.

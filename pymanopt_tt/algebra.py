@@ -31,10 +31,11 @@ def as_real(array: ArrayLike, name: str) -> Array:
     return result
 
 
-def check_cores(cores: Sequence[ArrayLike]) -> list[Array]:
-    """Return the cores as float arrays, having checked that their ranks chain."""
-    arrays = [as_real(core, "Cores") for core in cores]
-    shapes = [core.shape for core in arrays]
+def as_train(cores: Any) -> Any:
+    """Return a tangent vector as a train, and other cores as they are if their ranks chain."""
+    # Iterating over a tangent vector gives velocities, which are not the cores of anything.
+    train = cores.to_train() if hasattr(cores, "to_train") else cores
+    shapes = [tuple(core.shape if hasattr(core, "shape") else np.shape(core)) for core in train]
     if (
         not shapes
         or any(len(shape) != 3 for shape in shapes)
@@ -42,9 +43,15 @@ def check_cores(cores: Sequence[ArrayLike]) -> list[Array]:
     ):
         raise ValueError(
             "Cores must have shapes (1, n, r), (r, n, r'), ..., (r'', n, 1), with equal ranks "
-            f"where they meet; got {shapes}"
+            f"where they meet; got {shapes[:8]}. Convert a dense array, such as an initial_point, "
+            "with manifold.to_point(array)"
         )
-    return arrays
+    return train
+
+
+def check_cores(cores: Any) -> list[Array]:
+    """Return a train, or a tangent vector, as finite float cores."""
+    return [as_real(core, "Cores") for core in as_train(cores)]
 
 
 def check_indices(indices: ArrayLike, shape: Sequence[int]) -> Array:
@@ -95,11 +102,6 @@ def reverse(cores: Cores) -> list[Array]:
     return [core.transpose(2, 1, 0) for core in reversed(cores)]
 
 
-def _train(cores: Any) -> Any:
-    # Iterating over a tangent vector gives velocities, which are not the cores of anything.
-    return cores.to_train() if hasattr(cores, "to_train") else cores
-
-
 def to_dense(cores: Sequence[Any]) -> Any:
     """Contract a train, or a tangent vector, into the full tensor.
 
@@ -112,7 +114,7 @@ def to_dense(cores: Sequence[Any]) -> Any:
     Returns:
         An array of shape ``(n_0, ..., n_(N-1))``, of the cores' own kind.
     """
-    cores = _train(cores)
+    cores = as_train(cores)
     result = cores[0]
     for core in cores[1:]:
         rank = core.shape[0]
@@ -140,7 +142,7 @@ def entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
     Returns:
         An array of shape ``(count,)``, of the cores' own kind.
     """
-    cores = _train(cores)
+    cores = as_train(cores)
     rows = check_indices(indices, shape_of(cores))
     step = max(_GATHERED // max(ranks_of(cores)) ** 2, 1)
     if len(rows) <= step or not all(isinstance(core, np.ndarray) for core in cores):
@@ -165,7 +167,7 @@ def decompose(array: ArrayLike, ranks: Ranks) -> list[Array]:
 
 def orthogonalize(cores: Cores, center: int = -1) -> list[Array]:
     """Return the same tensor with cores left-orthogonal before ``center``, right after."""
-    result = list(cores)
+    result = list(as_train(cores))
     center = range(len(result))[center]
     exponent = 0  # kept apart, so that only a tensor whose own norm overflows does
     for steps in (center, len(result) - 1 - center):
@@ -185,6 +187,7 @@ def round_train(cores: Cores, ranks: Ranks) -> list[Array]:
 
     Ranks above the tensor's own are reached with zero singular values.
     """
+    cores = as_train(cores)
     bonds = check_ranks(shape_of(cores), ranks)
     dtype = np.result_type(*{core.dtype for core in cores})
     # weights[j] is, up to scale, the cores after j with their orthonormal part removed.
@@ -203,11 +206,42 @@ def round_train(cores: Cores, ranks: Ranks) -> list[Array]:
     return [*result, np.ldexp(current, exponent)]
 
 
-def _check_same_shape(cores_a: Cores, cores_b: Cores) -> None:
+def truncate(cores: Cores, tol: float, max_rank: int | None = None) -> list[Array]:
+    """Return the train of least ranks within a relative error, and at most ``max_rank``."""
+    if not tol >= 0 or (max_rank is not None and max_rank < 1):
+        raise ValueError("tol must be zero or more, and max_rank positive or None")
+    result = orthogonalize(cores, 0)
+    allowed = (tol * np.linalg.norm(result[0])) ** 2 / (len(result) - 1)
+    for j, core in enumerate(result[:-1]):
+        left, values, right = np.linalg.svd(left_unfolding(result[j]), full_matrices=False)
+        rank = max(int(np.sum(np.cumsum(values[::-1] ** 2) > allowed)), 1)
+        rank = min(rank, max_rank or rank)
+        result[j] = left[:, :rank].reshape(-1, core.shape[1], rank)
+        result[j + 1] = multiply_left(values[:rank, None] * right[:rank], result[j + 1])
+    return result
+
+
+def scaled(cores: Cores, factor: float) -> list[Array]:
+    """Return the train times a number."""
+    return [*cores[:-1], factor * cores[-1]]
+
+
+def norm(cores: Cores) -> float:
+    """Return the Frobenius norm, by orthogonalising, so that a small difference stays accurate."""
+    upper, exponent = np.ones((1, 1)), 0
+    for core in as_train(cores):
+        upper, shift = split_scale(gram_root(left_unfolding(multiply_left(upper, core))))
+        exponent += shift
+    return float(np.ldexp(np.linalg.norm(upper), exponent))
+
+
+def _same_shape(cores_a: Cores, cores_b: Cores) -> tuple[Cores, Cores]:
+    cores_a, cores_b = as_train(cores_a), as_train(cores_b)
     if shape_of(cores_a) != shape_of(cores_b):
         raise ValueError(
             f"The trains must have one shape, not {shape_of(cores_a)} and {shape_of(cores_b)}"
         )
+    return cores_a, cores_b
 
 
 def block_core(blocks: Sequence[Sequence[Array | None]]) -> Array:
@@ -230,7 +264,7 @@ def block_core(blocks: Sequence[Sequence[Array | None]]) -> Array:
 
 def add(cores_a: Cores, cores_b: Cores) -> list[Array]:
     """Return the train of the sum, whose ranks are the sums of the ranks."""
-    _check_same_shape(cores_a, cores_b)
+    cores_a, cores_b = _same_shape(cores_a, cores_b)
     inner_cores = zip(cores_a[1:-1], cores_b[1:-1], strict=True)
     return [
         block_core([[cores_a[0], cores_b[0]]]),
@@ -241,7 +275,7 @@ def add(cores_a: Cores, cores_b: Cores) -> list[Array]:
 
 def hadamard(cores_a: Cores, cores_b: Cores) -> list[Array]:
     """Return the train of the entrywise product, whose ranks are the products of the ranks."""
-    _check_same_shape(cores_a, cores_b)
+    cores_a, cores_b = _same_shape(cores_a, cores_b)
     return [
         np.einsum("aib,cid->acibd", a, b).reshape(len(a) * len(b), a.shape[1], -1)
         for a, b in zip(cores_a, cores_b, strict=True)
@@ -250,7 +284,7 @@ def hadamard(cores_a: Cores, cores_b: Cores) -> list[Array]:
 
 def inner(cores_a: Cores, cores_b: Cores) -> float:
     """Return the Frobenius inner product of two trains."""
-    _check_same_shape(cores_a, cores_b)
+    cores_a, cores_b = _same_shape(cores_a, cores_b)
     product = np.ones((1, 1))
     for a, b in zip(cores_a, cores_b, strict=True):
         product = left_unfolding(a).T @ left_unfolding(multiply_left(product, b))

@@ -31,6 +31,7 @@ from pymanopt_tt.vectors import Point, TangentVector
 class Ambient(ABC):
     """A tensor of the manifold's shape."""
 
+    shape: tuple[int, ...] | None = None  # stated by the kinds that callers build themselves
     _projection: TangentVector | None = None
 
     @abstractmethod
@@ -120,6 +121,17 @@ class Train(Ambient):
         return parts
 
 
+class Sum(Ambient):
+    """A weighted sum of ambient vectors."""
+
+    def __init__(self, terms: Sequence[tuple[float, Ambient]]) -> None:
+        self._terms = terms
+
+    def contract(self, left: Cores, right: Cores) -> list[Array]:
+        each = [[w * part for part in term.contract(left, right)] for w, term in self._terms]
+        return [sum(parts[1:], parts[0]) for parts in zip(*each, strict=True)]
+
+
 def _sparse(indices: Any, values: Any, shape: Sequence[int]) -> Ambient:
     indices, values = check_indices(indices, shape), as_real(values, "values")
     if values.shape != (len(indices),):
@@ -136,7 +148,10 @@ def as_ambient(vector: Any, shape: tuple[int, ...]) -> Ambient:
         if tuple(found) != shape:
             raise ValueError(f"The vector must have shape {shape}, not {tuple(found)}")
 
+    if isinstance(vector, list | tuple) and vector and isinstance(vector[0], Ambient):
+        vector = vector[0]  # as `FixedRankTT.ambient` returned it
     if isinstance(vector, Ambient):
+        require(vector.shape or shape)
         return vector
     if isinstance(vector, TangentVector):
         require(shape_of(vector.point))

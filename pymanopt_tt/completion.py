@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_tt.algebra import as_real, check_indices, entries, ranks_of, round_train, shape_of
+from pymanopt_tt.adaptive import ranks_above
+from pymanopt_tt.algebra import as_real, check_indices, entries, ranks_of, round_train
 from pymanopt_tt.least_squares import LeastSquares
 from pymanopt_tt.linalg import Array
 from pymanopt_tt.manifold import Seed
@@ -68,12 +69,6 @@ def _fit_ranks(fit: LeastSquares, ranks: tuple[int, ...], rng: np.random.Generat
     return _anneal(fit, point, goal=0.1)
 
 
-def _significant_ranks(point: Point, error: float) -> tuple[int, ...]:
-    spectra = [np.linalg.svd(bond, compute_uv=False) for bond in point.bonds]
-    counts = [max(int(np.sum(values > error * np.linalg.norm(values))), 1) for values in spectra]
-    return clip_ranks(shape_of(point), counts)
-
-
 def _growing_ranks(shape: tuple[int, ...], count: int) -> Iterator[tuple[int, ...]]:
     """Yield growing ranks until they are full or have more freedom than there are samples."""
     cap, ranks = 1, clip_ranks(shape, 1)
@@ -104,7 +99,7 @@ def _choose_ranks(
         point = _anneal(fit, _enlarge(point, ranks, rng), goal=fit.tol)
         candidates = [(point, fit.ridge)]
         # Singular values about as large as the error are likely to be that error.
-        for fewer in sorted({_significant_ranks(point, k * error(point)) for k in (0.5, 2)}):
+        for fewer in sorted({ranks_above(point, k * error(point)) for k in (0.5, 2)}):
             if fewer != ranks:
                 refitted = _anneal(fit, Point(round_train(point, fewer)), fit.tol)
                 candidates.insert(-1, (refitted, fit.ridge))

@@ -1,7 +1,6 @@
 """Fitting a train to sampled values at fixed ranks, by Pymanopt's conjugate gradients."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymanopt
@@ -9,7 +8,8 @@ from pymanopt.optimizers import ConjugateGradient
 
 from pymanopt_tt.algebra import ranks_of
 from pymanopt_tt.ambient import Sparse
-from pymanopt_tt.linalg import Array
+from pymanopt_tt.linalg import Array, dot
+from pymanopt_tt.line_search import QuadraticStep
 from pymanopt_tt.manifold import FixedRankTT
 from pymanopt_tt.sampling import Samples
 from pymanopt_tt.vectors import Point, TangentVector
@@ -41,6 +41,12 @@ class LeastSquares:
         """Return the norm of the residual."""
         return float(np.linalg.norm(self._residual(cores)))
 
+    def _curvature(self, point: Point, direction: TangentVector, cost: float) -> float:
+        sampled = self.samples.entries(direction.to_train())
+        return sampled @ sampled + self.ridge * sum(
+            dot(part, part) for part in direction.variations
+        )
+
     def descend(self, point: Point, steps: int, stall: float) -> Point:
         """Take up to ``steps`` steps, or until three in a row gain under ``stall`` of the cost."""
         manifold = FixedRankTT(self.shape, ranks_of(point))
@@ -56,7 +62,9 @@ class LeastSquares:
             return vector
 
         optimizer = ConjugateGradient(
-            line_searcher=_LinearisedStep(self, stall),
+            line_searcher=QuadraticStep(
+                self._curvature, lambda x: self.misfit(x) <= self.tol, stall
+            ),
             max_iterations=steps + 1,
             max_time=np.inf,
             min_gradient_norm=np.finfo(float).tiny,
@@ -66,38 +74,3 @@ class LeastSquares:
         problem = pymanopt.Problem(manifold, cost, riemannian_gradient=gradient)
         with np.errstate(invalid="ignore", divide="ignore"):  # the last, unused beta is 0 / 0
             return optimizer.run(problem, initial_point=point).point
-
-
-class _LinearisedStep:
-    """Backtracks from the exact step in the tangent space. A step of zero ends the run."""
-
-    def __init__(self, fit: LeastSquares, stall: float) -> None:
-        self._fit, self._stall = fit, stall
-        self._stalled = 0
-
-    def __deepcopy__(self, memo: Any) -> "_LinearisedStep":
-        return self  # the optimizer copies its line searcher, and the samples need no copy
-
-    def search(
-        self,
-        objective: Callable[[Point], float],
-        manifold: FixedRankTT,
-        point: Point,
-        direction: TangentVector,
-        cost: float,
-        slope: float,
-    ) -> tuple[float, Point]:
-        fit = self._fit
-        if fit.misfit(point) <= fit.tol or self._stalled >= 3:
-            return 0.0, point
-        length = float(manifold.norm(point, direction))
-        sampled = fit.samples.entries(direction.to_train())
-        step = -slope / (sampled @ sampled + fit.ridge * length**2)
-        for _ in range(20 if np.isfinite(step) else 0):
-            moved = manifold.retraction(point, step * direction)
-            gain = cost - objective(moved)
-            if gain >= -1e-4 * step * slope:
-                self._stalled = self._stalled + 1 if gain < self._stall * cost else 0
-                return step * length, moved
-            step /= 2
-        return 0.0, point

@@ -13,15 +13,18 @@ from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tt.algebra import (
     add,
+    as_train,
     check_cores,
     decompose,
     left_unfolding,
     multiply_right,
+    norm,
     orthogonalize,
     round_train,
+    scaled,
     shape_of,
 )
-from pymanopt_tt.ambient import Ambient, Train, as_ambient
+from pymanopt_tt.ambient import Ambient, Sum, Train, as_ambient
 from pymanopt_tt.linalg import Array, dot, qr
 from pymanopt_tt.ranks import Ranks, check_ranks, check_shape, manifold_dimension
 from pymanopt_tt.vectors import Point, TangentVector
@@ -49,6 +52,23 @@ def _normal_sampler(random_state: Seed) -> Any:
     return source.standard_normal
 
 
+def _orthographic(vector: TangentVector) -> list[Array] | None:
+    """Return the train whose projection at a point is the point plus a vector, if there is one.
+
+    With S_j the sum's matrix at bond j in the point's own bases, core j is ``A_j + D_j S_j^-1``.
+    """
+    point = vector.point
+    *variations, last = vector.variations
+    cores = [point[-1] + last]
+    sketches = TangentVector(point, [*variations, cores[0]]).local_parts()
+    for j in range(len(point) - 2, -1, -1):
+        bond = left_unfolding(point[j]).T @ left_unfolding(sketches[j])
+        if not np.linalg.cond(bond) * np.finfo(bond.dtype).eps < 1:
+            return None
+        cores.insert(0, point[j] + multiply_right(variations[j], np.linalg.inv(bond)))
+    return cores
+
+
 class FixedRankTT(Manifold):
     """Tensors of one shape and fixed tensor-train ranks, with the Frobenius metric.
 
@@ -64,6 +84,7 @@ class FixedRankTT(Manifold):
         shape: The mode sizes; at least two.
         ranks: One integer, used wherever the shape allows that much; or the ``N - 1`` inner
             ranks; or all ``N + 1``. An infeasible sequence is refused.
+        retraction: "svd" for the TT-SVD, or "orthographic". `retraction` compares them.
 
     Attributes:
         shape: The mode sizes.
@@ -75,7 +96,10 @@ class FixedRankTT(Manifold):
         ((1, 3, 3, 1), 162)
     """
 
-    def __init__(self, shape: Sequence[int], ranks: Ranks) -> None:
+    def __init__(self, shape: Sequence[int], ranks: Ranks, retraction: str = "svd") -> None:
+        if retraction not in ("svd", "orthographic"):
+            raise ValueError(f"retraction must be 'svd' or 'orthographic', not {retraction!r}")
+        self._orthographic = retraction == "orthographic"
         self.shape = check_shape(shape)
         self.ranks = check_ranks(self.shape, ranks)
         self._core_shapes = list(zip(self.ranks[:-1], self.shape, self.ranks[1:], strict=True))
@@ -89,7 +113,7 @@ class FixedRankTT(Manifold):
         return float(self.dim)
 
     def to_point(self, tensor: Any) -> Point:
-        """Return the TT-SVD of a dense array, or of cores of any ranks and gauge, as a point."""
+        """Return the TT-SVD of a dense array, any cores or a tangent vector, as a point."""
         dense = hasattr(tensor, "__array__")
         source: Any = np.asarray(tensor) if dense else check_cores(tensor)
         shape = source.shape if dense else shape_of(source)
@@ -126,7 +150,7 @@ class FixedRankTT(Manifold):
         moves = [*map(multiply_right, velocities[:-1], base.bonds), velocities[-1]]
         return self.projection(base, TangentVector(base, moves).to_train())
 
-    def ambient(self, vector: Any) -> list[Ambient]:
+    def ambient(self, vector: Any, *more: Any) -> list[Ambient]:
         """Mark a hand-written derivative as taken with respect to the tensor, not the cores.
 
         Return the result from a ``euclidean_gradient`` or ``euclidean_hessian`` function. It has
@@ -134,14 +158,24 @@ class FixedRankTT(Manifold):
         list of derivatives with ``*``.
 
         Args:
-            vector: Anything that `projection` accepts.
+            vector: Anything that `projection` accepts, or what this method returned before.
+            *more: Others of those, which are added to it.
         """
-        return [as_ambient(vector, self.shape)] * len(self.shape)
+        terms = [as_ambient(each, self.shape) for each in (vector, *more)]
+        return [Sum([(1, term) for term in terms]) if more else terms[0]] * len(self.shape)
 
     def inner_product(
         self, point: Point, tangent_vector_a: TangentVector, tangent_vector_b: TangentVector
     ) -> np.float64:
         """Return the Frobenius inner product of two tangent vectors."""
+        if not all(
+            isinstance(each, TangentVector) for each in (tangent_vector_a, tangent_vector_b)
+        ):
+            raise ValueError(
+                "This is not a tangent vector. Pymanopt takes a riemannian_gradient on a Product "
+                "apart, so give a euclidean_gradient that returns [*manifold.ambient(z), ...]; "
+                "z may be a tangent vector"
+            )
         # A NumPy scalar, since ConjugateGradient divides by it and an exact fit makes it zero.
         return np.float64(sum(map(dot, tangent_vector_a.variations, tangent_vector_b.variations)))
 
@@ -151,8 +185,7 @@ class FixedRankTT(Manifold):
 
     def dist(self, point_a: Sequence[Any], point_b: Sequence[Any]) -> float:
         """Return the Frobenius distance, which bounds the geodesic distance from below."""
-        difference = add(point_a, [*point_b[:-1], -point_b[-1]])
-        return float(np.linalg.norm(orthogonalize(difference)[-1]))
+        return norm(add(point_a, scaled(as_train(point_b), -1)))
 
     def projection(self, point: Sequence[Any], vector: Any) -> TangentVector:
         """Project a tensor orthogonally on the tangent space.
@@ -160,7 +193,8 @@ class FixedRankTT(Manifold):
         Args:
             point: A point of the manifold.
             vector: A dense array; a SciPy sparse array or a pair ``(indices, values)``, where
-                values at a repeated index add up; cores of any ranks; or a tangent vector.
+                values at a repeated index add up; cores of any ranks; a tangent vector; or
+                ``operator.times(cores)``.
         """
         return as_ambient(vector, self.shape).project(self.check_point(point))
 
@@ -238,14 +272,40 @@ class FixedRankTT(Manifold):
         return hessian.project(base) + self.weingarten(base, tangent_vector, gradient)
 
     def retraction(self, point: Sequence[Any], tangent_vector: TangentVector) -> Point:
-        """Return the TT-SVD of the point plus the vector: a second-order retraction.
+        """Return a point near the point plus the vector. Both retractions are of second order.
+
+        The TT-SVD is nearly the closest point, whatever the step. The orthographic one moves from
+        the sum along the normal space. It is cheaper, and `inverse_retraction` undoes it, but it
+        runs far off once the step is larger than the point's smallest singular value.
 
         A vector that is not finite leaves the point where it is. ``TrustRegions`` proposes one
         where the gradient is exactly zero, and then rejects the step and stops.
         """
         if not all(np.isfinite(part).all() for part in tangent_vector.variations):
             return self.check_point(point)
+        if self._orthographic and (cores := _orthographic(tangent_vector)) is not None:
+            return Point(orthogonalize(cores))
         return Point(round_train(tangent_vector.to_train(plus_point=True), self.ranks))
+
+    def inverse_retraction(self, point_a: Sequence[Any], point_b: Sequence[Any]) -> TangentVector:
+        """Return the vector at one point whose orthographic retraction is another.
+
+        It is the tangent part of their difference.
+        """
+        base = self.check_point(point_a)
+        *variations, last = self.projection(base, check_cores(point_b)).variations
+        return TangentVector(base, [*variations, last - base[-1]])
+
+    def log(self, point_a: Sequence[Any], point_b: Sequence[Any]) -> TangentVector:
+        """Return `inverse_retraction`, which is the logarithm to second order.
+
+        It is also minus the gradient of half the squared `dist`, as ``NelderMead`` assumes.
+        """
+        return self.inverse_retraction(point_a, point_b)
+
+    def pair_mean(self, point_a: Sequence[Any], point_b: Sequence[Any]) -> Point:
+        """Return the TT-SVD of the average of two points."""
+        return self.to_point(scaled(add(point_a, point_b), 0.5))
 
     def transport(
         self, point_a: Sequence[Any], point_b: Sequence[Any], tangent_vector_a: TangentVector

@@ -20,6 +20,7 @@ from pymanopt_tt.algebra import (
     Cores,
     block_core,
     left_unfolding,
+    multiply_left,
     multiply_right,
     right_unfolding,
 )
@@ -110,6 +111,24 @@ class TangentVector:
                 along = basis @ (basis.T @ matrix)
                 result.append(np.subtract(matrix, along, out=along).reshape(core.shape))
         return cls(point, [*result, variations[-1]])
+
+    def local_parts(self) -> list[Array]:
+        """Return, for each j, the vector contracted with the cores A before j and B after j."""
+        point, parts = self.point, [self.variations[-1]]
+        for j in range(len(point) - 2, -1, -1):
+            bond = right_unfolding(parts[0]) @ right_unfolding(point.right[j + 1]).T
+            parts.insert(0, self.variations[j] + multiply_right(point[j], bond))
+        return parts
+
+    @classmethod
+    def from_local_parts(cls, point: Point, parts: Cores) -> "TangentVector":
+        """Return the sum of the trains ``A .. parts[j] B ..``: the adjoint of `local_parts`."""
+        variations, current = [], parts[0]
+        for core, following, part in zip(point, point.right[1:], parts[1:], strict=False):
+            bond = left_unfolding(core).T @ left_unfolding(current)
+            variations.append(current - multiply_right(core, bond))
+            current = part + multiply_left(bond, following)
+        return cls(point, [*variations, current])
 
     @staticmethod
     def find(velocities: Sequence[Any]) -> "TangentVector | None":

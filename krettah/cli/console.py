@@ -1,6 +1,7 @@
 """Notes, warnings and progress. They go to standard error; results go to standard output."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,27 +9,36 @@ from typing import Any
 
 from tqdm import tqdm
 
+_listening = threading.local()  # a cluster's worker fills several files at once, each on a thread
+
 
 class Notes(list[str]):
-    """What the user has been told, kept for the report."""
+    """What the user has been told, or is to be, kept for the report."""
+
+    aloud = True
 
     def say(self, text: str) -> None:
         self.append(text)
-        tqdm.write(text, file=sys.stderr)
+        if self.aloud:
+            tqdm.write(text, file=sys.stderr)
+
+
+def _show(message: Any, *unused: Any, **options: Any) -> None:
+    getattr(_listening, "notes", Notes()).say(f"Warning: {message}")
 
 
 @contextmanager
-def plain_warnings() -> Iterator[Notes]:
-    """Show warnings as sentences, without the line of code that raised them."""
-    notes = Notes()
-
-    def show(message: Any, *unused: Any, **options: Any) -> None:
-        notes.say(f"Warning: {message}")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = show
-        yield notes
+def plain_warnings(aloud: bool = True) -> Iterator[Notes]:
+    """Take warnings as notes: sentences, without the line of code that raised them."""
+    notes, outer = Notes(), getattr(_listening, "notes", Notes())
+    notes.aloud, _listening.notes = aloud, notes
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = _show
+            yield notes
+    finally:
+        _listening.notes = outer
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from krettah.checks import check_level
 from krettah.cli.console import Notes
 from krettah.cli.job import Job, error_table, exit_status, summary
 from krettah.data.baselines import relative_error, simple_fills
@@ -14,6 +15,7 @@ from krettah.search.holdout import hold_out
 def run(arguments: Namespace, notes: Notes) -> int:
     if not 0 < arguments.hide < 1:
         raise ValueError(f"--hide must be a share between 0 and 1, not {arguments.hide:g}")
+    check_level(arguments.interval, "--interval")
     job = Job.from_arguments(arguments, notes)
     values = np.array(job.values(), order="C")
     data = observe(values)
@@ -30,5 +32,11 @@ def run(arguments: Namespace, notes: Notes) -> int:
     fills["KReTTaH"] = filled.reshape(-1)[test.positions]
     print(f"Hid {len(test):,} of {len(data):,} observed entries, in the pattern of the gaps.\n")
     print(error_table({name: relative_error(fill, test.values) for name, fill in fills.items()}))
+    if job.is_calibrated and model.model_.combination is not None:
+        bounds = model.interval(job.labelled(values), arguments.interval)
+        lower, upper = (bound.reshape(-1)[test.positions] for bound in bounds)
+        covered = np.mean((lower <= test.values) & (test.values <= upper))
+        level = 100 * arguments.interval
+        print(f"\nThe {level:g}% intervals cover {covered:.1%} of the hidden entries.")
     print(f"\n{summary(model)}")
     return exit_status(model)

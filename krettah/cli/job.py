@@ -12,8 +12,9 @@ from krettah.data.observations import check_axis, check_mask
 from krettah.estimator import KReTTaH
 from krettah.files.dataset import Dataset, ReadOptions
 from krettah.files.formats import read
-from krettah.files.graphs import read_graph
+from krettah.files.graphs import read_adjacency, read_coordinates, read_graph
 from krettah.imputer import Imputer
+from krettah.loading import load
 from krettah.objective.incidence import Edge
 from pymanopt_tt.linalg import Array
 
@@ -51,6 +52,21 @@ def _marked_gaps(arguments: Namespace, dataset: Dataset) -> Iterator[Array]:
         yield np.isclose(values, values.dtype.type(arguments.missing_value), rtol=0, atol=slack)
 
 
+def _saved_model(arguments: Namespace) -> Any:
+    if not getattr(arguments, "model", None):
+        return None
+    searching = ("checkpoint", "time_budget", "graph", "coordinates", "adjacency", *_FIXED)
+    if given := [name for name in searching if getattr(arguments, name) is not None]:
+        flag = given[0].removeprefix("n_").replace("_", "-")
+        raise ValueError(f"--model fills with what was learned, so drop --{flag}")
+    model = load(arguments.model)
+    if not hasattr(model, "model_"):
+        raise ValueError(f"{arguments.model} is a checkpoint with no model yet. Finish its fit")
+    if arguments.min is not None or arguments.max is not None:
+        model.set_params(bounds=(arguments.min, arguments.max))
+    return model
+
+
 @dataclass
 class Job:
     """A file, and the box within it that is fitted."""
@@ -59,11 +75,16 @@ class Job:
     dataset: Dataset
     edges: list[Edge] | None
     brain: Array | None
+    saved: Any = None
 
     @classmethod
     def from_arguments(cls, arguments: Namespace, notes: Notes) -> "Job":
         names = [field.name for field in fields(ReadOptions) if hasattr(arguments, field.name)]
-        dataset = read(arguments.input, ReadOptions(**{n: getattr(arguments, n) for n in names}))
+        options = ReadOptions(**{name: getattr(arguments, name) for name in names})
+        saved = _saved_model(arguments)
+        if saved is not None and (saved._labels.names or [])[-2:] == ["period", "step"]:
+            options = replace(options, period=str(saved._labels.shape[-1]))
+        dataset = read(arguments.input, options)
         for note in dataset.notes:
             notes.say(note)
         if arguments.time_axis is not None:
@@ -72,7 +93,7 @@ class Job:
         for gaps in _marked_gaps(arguments, dataset):
             dataset.values[gaps if brain is None else gaps & brain] = np.nan
         edges = read_graph(arguments.graph) if arguments.graph else None
-        return cls(arguments, dataset, edges, brain)
+        return cls(arguments, dataset, edges, brain, saved)
 
     @property
     def box(self) -> tuple[slice, ...]:
@@ -94,6 +115,13 @@ class Job:
             else np.where(self.brain[self.box], values[self.box], np.nan)
         )
 
+    def _period(self) -> Any:
+        """Return the period that is left to the estimator: a table has been folded by it."""
+        period, labelled = self.arguments.period, self.dataset.labelled
+        if period == "none":
+            return False
+        return None if labelled is not None and labelled.cycle is not None else period
+
     def _estimator(self, advance: Any) -> Any:
         arguments = self.arguments
         common = {
@@ -104,26 +132,61 @@ class Job:
         fixed = {name: value for name in _FIXED if (value := getattr(arguments, name)) is not None}
         if not fixed:
             search = {"effort": arguments.effort, "time_budget": arguments.time_budget}
+            if arguments.coordinates:
+                search["coordinates"] = read_coordinates(arguments.coordinates)
+            if arguments.adjacency:
+                search["adjacency"] = read_adjacency(arguments.adjacency)
             return Imputer(
-                edges=self.edges, n_jobs=arguments.jobs, callback=advance, **search, **common
+                period=self._period(),
+                edges=self.edges,
+                n_jobs=arguments.jobs,
+                callback=advance,
+                **search,
+                **common,
             )
-        if self.edges or arguments.time_budget or arguments.effort != "default":
+        places = arguments.coordinates or arguments.adjacency
+        if self.edges or places or arguments.time_budget or arguments.effort != "default":
             raise ValueError(
-                "--graph, --effort and --time-budget need the search: drop --ranks and the like"
+                "--graph, --coordinates, --adjacency, --effort and --time-budget need the search: "
+                "drop --ranks and the like"
             )
+        if period := self._period():
+            fixed["period"] = int(period) if period.isdigit() else period
         model = KReTTaH(**fixed, **common)
         return model.set_params(
             callback=lambda record: advance(record["iteration"] / model.max_iter)
         )
 
+    def labelled(self, values: Array) -> Any:
+        """Return values of the box's shape as an estimator takes them."""
+        labelled = self.dataset.labelled
+        return values if labelled is None else replace(labelled, values=values)
+
     def fill(self, values: Array, checkpoint: str | None = None) -> tuple[Any, Array]:
         """Fit values of the box's shape, and return the estimator and the filled values."""
-        labelled = self.dataset.labelled
-        data = values if labelled is None else replace(labelled, values=values)
+        if self.saved is not None:
+            return self.saved, self.saved.transform(self.labelled(values))
         with progress_bar() as advance:
             model = self._estimator(advance)
             options = {"domain": self.domain} if isinstance(model, Imputer) else {}
-            return model, model.fit_transform(data, checkpoint=checkpoint, **options)
+            return model, model.fit_transform(
+                self.labelled(values), checkpoint=checkpoint, **options
+            )
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the model will have intervals."""
+        if self.saved is not None:
+            return isinstance(self.saved, Imputer) and self.saved.model_.combination is not None
+        return all(getattr(self.arguments, name) is None for name in _FIXED)
+
+    def whole(self, result: Array) -> Array:
+        """Return the file's array with a result for the box written into it."""
+        if (domain := self.domain) is None:
+            return result
+        whole = self.dataset.values.copy()
+        np.copyto(whole[self.box], result, where=domain)
+        return whole
 
 
 def summary(model: Any) -> str:

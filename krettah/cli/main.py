@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 _LIMIT = "KRETTAH_MAX_MEMORY"
+_FORMATS = ".npy, .npz, .mat, .nii, .nii.gz, .csv or .tsv"
 _EXAMPLES = {
     "krettah": """examples:
   krettah demo
@@ -19,6 +20,9 @@ _EXAMPLES = {
   krettah impute flows.npz --variable flows -o filled.npz --time-axis 1
   krettah impute bold.nii.gz -o filled.nii.gz --mask seen.nii.gz --brain-mask brain.nii.gz
   krettah impute counts.csv -o filled.csv --period day --min 0 --mark --report report.html
+  krettah impute march.csv -o filled.csv --interval 0.9 --save-model march.zip
+  krettah impute april.csv -o filled.csv --model march.zip
+  krettah impute sub-*/bold.nii.gz -o filled/ --brain-mask '{stem}_mask.nii.gz'
 """,
     "evaluate": """examples:
   krettah evaluate counts.csv --period day
@@ -35,7 +39,6 @@ def _names(text: str) -> list[str]:
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", help=".npy, .npz, .mat, .nii, .nii.gz, .csv or .tsv")
     add = parser.add_argument_group(
         "the data and its gaps (NaN and empty cells are gaps)"
     ).add_argument
@@ -46,6 +49,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--brain-mask", metavar="FILE", help="a 3D mask; voxels where it is 0 are left alone")
     add("--time-axis", type=int, metavar="N", help="counted from 0 (default: found from the data)")
     add("--graph", metavar="FILE", help="a TNTP network or an edge list, for flows on edges")
+    add("--period", help="the cycle: day, week, 12h, a number of steps, or none (default: found)")
+    add("--coordinates", metavar="FILE", help="a table of each sensor's name and coordinates")
+    add("--adjacency", metavar="FILE", help="a list of pairs of sensors that are linked")
     add("--max-memory", metavar="SIZE", help="such as 8GB (default: the memory available)")
     add = parser.add_argument_group(
         "tables (columns are inferred, and the result printed)"
@@ -54,7 +60,6 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the time column")
     add("--values", type=_names, default=(), metavar="A,B", help="columns to fill")
     add("--join", type=_names, default=(), metavar="A,B", help="keys that form one axis: from,to")
-    add("--period", help="fold time by this cycle: day, week, 12h, or a number of steps")
     add("--irregular", action="store_true", help="take the times as they are; add none")
     add("--encoding", help="such as cp1251 (default: Unicode, or else cp1252)")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
@@ -101,17 +106,34 @@ def build_parser() -> argparse.ArgumentParser:
             ("demo", "fill a small simulated traffic tensor, and draw the result"),
         )
     )
-    impute.usage = "krettah impute INPUT -o OUTPUT [options]"
+    impute.usage = "krettah impute INPUT [INPUT ...] -o OUTPUT [options]"
     evaluate.usage = "krettah evaluate INPUT [options]"
     add = impute.add_argument_group("what to write").add_argument
-    add("-o", "--output", required=True, help="the filled data")
+    impute.add_argument("inputs", nargs="+", metavar="input", help=_FORMATS)
+    evaluate.add_argument("input", help=_FORMATS)
+    add("-o", "--output", required=True, help="the filled data; a folder for several inputs")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--mark", action="store_true", help="add columns that mark a table's filled cells")
+    add(
+        "--interval",
+        type=float,
+        nargs="?",
+        const=0.9,
+        metavar="LEVEL",
+        help="also write bounds that hold each value with this probability (0.9 if left out)",
+    )
+    add("--draws", type=int, metavar="N", help="also write N copies for multiple imputation")
     add("--report", metavar="FILE", help="an HTML page of the gaps, the result and the settings")
     add("--save-model", metavar="FILE", help="the fitted model, for krettah.load")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    add = impute.add_argument_group("new data and many files").add_argument
+    add("--model", metavar="FILE", help="fill with a model from --save-model, with no search")
+    add("--dask", metavar="ADDRESS", help="send the inputs to a Dask cluster that shares the disk")
     _add_input(impute)
     evaluate.add_argument("--hide", type=float, default=0.1, metavar="SHARE", help="default: 0.1")
+    evaluate.add_argument(
+        "--interval", type=float, default=0.9, metavar="LEVEL", help="to check (default: 0.9)"
+    )
     _add_input(evaluate)
     demo.add_argument("-o", "--output", help="the picture (default: krettah-demo.png)")
     demo.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
@@ -121,6 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 after bad input, or 130 after Ctrl-C."""
     arguments = build_parser().parse_args(argv)
+    arguments.words = ["krettah", *(sys.argv[1:] if argv is None else argv)]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail a finished run
         sys.stdout.reconfigure(errors="backslashreplace")
     limit = os.environ.get(_LIMIT)

@@ -5,7 +5,6 @@ import numpy as np
 from krettah.compiled import compiled
 from pymanopt_tt.linalg import Array
 
-
 _ROWS = 64  # walk a tree together, so that the processor overlaps their walks
 
 

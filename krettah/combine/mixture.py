@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krettah.combine.blend import greedy_weights, simplex_weights
+from krettah.combine.blend import caution, greedy_weights, simplex_weights, tempering
 from krettah.combine.evidence import Evidence
 from krettah.data.gaps import DEPTH_CLASSES, STRATA
 from pymanopt_tt.linalg import Array
@@ -68,7 +68,8 @@ def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:
         prior = own[stratum - 1] if stratum % DEPTH_CLASSES else own[0] if stratum else overall
         trust = counts[stratum] / (counts[stratum] + _STRATUM_PRIOR)
         own[stratum] = trust * own[stratum] + (1 - trust) * prior
-    return own
+    squares = weights * errors[:, np.argmin(np.diagonal(overall))] ** 2
+    return own * (1 + caution(squares, evidence.gaps) * np.eye(len(overall)))
 
 
 def _by_series(
@@ -110,7 +111,12 @@ def learn_mixture(evidence: Evidence, weights: Array, sizes: Array, interpolates
     truth, count = evidence.truth[:, None].astype(np.float64), len(sizes)
     pooled = weights * sizes[evidence.series] ** 2
     member_errors = evidence.members - truth
-    members = greedy_weights((member_errors * np.sqrt(pooled)[:, None]).T, member_errors.shape[1])
+    pooled *= (
+        tempering(np.sqrt(pooled) * np.median(np.abs(member_errors), axis=1), evidence.gaps) ** 2
+    )
+    members = greedy_weights(
+        (member_errors * np.sqrt(pooled)[:, None]).T, evidence.gaps, member_errors.shape[1]
+    )
     errors = np.column_stack([member_errors @ members, evidence.others - truth])
     grams = _by_stratum(errors, pooled, evidence)
     pairs = _gap_counts(evidence.gaps, evidence.series, count).sum()

@@ -42,7 +42,7 @@ LOCAL_GAIN = 0.003  # a local kernel is dropped if it gains less,
 CLOSE = 1.3  # unless few gaps judged it, and its error is within this factor of the rest
 MEMBER_GAIN = 0.0012  # a model is dropped if it gains less
 
-SCHEDULES = (Schedule(10, 20, 100), Schedule(6, 12, 60), Schedule(3, 8, 30))
+SCHEDULES = (Schedule(14, 12, 100), Schedule(7, 9, 60), Schedule(3, 8, 30))
 _SOLVED_ENTRY = 1.9e-8  # one step of the local kernel's solver
 _SOLVER_CALLS = 1.5e-4
 _ROUND_STEPS = 4  # estimating a spectrum, in steps

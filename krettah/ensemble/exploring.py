@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from krettah.combine.blend import simplex_weights
+from krettah.combine.blend import simplex_weights, tempering
 from krettah.combine.combiner import Parallel
 from krettah.ensemble import budget
 from krettah.ensemble.survey import FEW_GAPS, Split, Survey
@@ -213,6 +213,22 @@ class Exploration:
             ]
             self._on_round(self)
 
+    def _take_pilots(self, pilots: Sequence[Pilot]) -> None:
+        """Keep them, temper the weights by their errors, and rank the chains."""
+        self.pilots += pilots
+        task = self._task
+        if pilots and self.few_gaps:
+            errors = np.nan_to_num(task.residuals(pilots[-1].fill.at(task.held.positions)))
+            task = self._task = replace(task, weights=task.weights * tempering(errors, task.gaps))
+
+            def rescored(trial: Trial) -> Trial:
+                return Trial.scored(task, trial.specification, trial.model, trial.steps)
+
+            self._chains = [
+                Chain(rescored(c.best), list(map(rescored, c.pool))) for c in self._chains
+            ]
+        self._chains = survivors(self._chains, task.shape)
+
     def _round(self, name: str, work: float, pilots: Sequence[Callable[[], Pilot]] = ()) -> None:
         starts: Any = self._chains or self._starts()
         current = [chain.best.specification for chain in self._chains] or starts
@@ -225,10 +241,10 @@ class Exploration:
             self.progress.trials[self.progress.inherited :],
         )
         results = self._workers.parallel([*pilots, *jobs])
-        self.pilots += results[: len(pilots)]
         found = [outcome for outcome in results[len(pilots) :] if outcome is not None]
         self._log(name, [trial for _, log in found for trial in log])
-        self._chains = survivors([*(chain for chain, _ in found), *resting], self._task.shape)
+        self._chains = [*(chain for chain, _ in found), *resting]
+        self._take_pilots(results[: len(pilots)])
         if not self._cropped:
             self.members = self._affordable(budget.REFIT, budget.REFIT_STEPS)
         self._finish(name)
@@ -266,7 +282,7 @@ class Exploration:
         """Average as many fits as there is work to take some steps with on the whole data."""
         trials = [trial for chain in self._chains for trial in (chain.best, *chain.pool)]
         for most in range(budget.MOST_MEMBERS, 0, -1):
-            members = useful(trials, most)
+            members = useful(self._task, trials, most)
             work = steps * sum(self._limits().work(trial.specification) for trial, _ in members)
             if work <= share * self._workers.work or most <= 2:
                 break
@@ -281,9 +297,9 @@ class Exploration:
         trials = [trial for trial, _ in members]
         for trial in sorted(trials, key=lambda each: -self._task.step_work(each.specification)):
             rest = [other for other, _ in members if other is not trial]
-            if rest and loss(fewer := useful(rest, len(rest))) < (1 + budget.MEMBER_GAIN) * loss(
-                members
-            ):
+            if rest and loss(fewer := useful(self._task, rest, len(rest))) < (
+                1 + budget.MEMBER_GAIN
+            ) * loss(members):
                 members = fewer
         return members
 
@@ -293,7 +309,7 @@ class Exploration:
             share, steps = budget.SCALE_UP, sum(budget.SCALE_UP_STEPS) // 2 + budget.SETUP_STEPS
         self.members = self._affordable(share, steps)
         if not self._low_rank_pays():
-            self.members = useful([trial for trial, _ in self.members], 1)
+            self.members = useful(self._task, [trial for trial, _ in self.members], 1)
         elif not self.few_gaps:
             self.members = self._pruned(self.members)
         else:  # so few gaps cannot rule a line of search out; the further folds will weigh them all
@@ -359,7 +375,7 @@ class Exploration:
                 [],
             )
         trials = self._refitted("scale up", task, chosen, (fewest, most))
-        self.members = useful(trials, len(trials))
+        self.members = useful(task, trials, len(trials))
         layouts = [pilot.kernel.layout for pilot in self.pilots]
         self.pilots = []
         for layout in () if workers.control.stopped() else layouts:
@@ -378,7 +394,8 @@ class Exploration:
         pilots = self._pilot_jobs()
         if progress.chains:
             self._resume()
-            self.pilots, pilots = workers.parallel(pilots), []
+            self._take_pilots(workers.parallel(pilots))
+            pilots = []
         allowed = 0.0
         for name, part in policy.ROUNDS.items():
             allowed += part * share * workers.work

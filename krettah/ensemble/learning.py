@@ -62,7 +62,9 @@ def provisional(exploration: Exploration) -> Learned | None:
     fills = simple_fills(split.train, held.positions, split.survey.axes.time)
     baselines = {name: relative_error(fill, held.values) for name, fill in fills.items()}
     error = relative_error(ensemble.predict(held.positions), held.values)
-    return Learned(ensemble, members, Scores(error, np.zeros(0), baselines, {}), {"KReTTaH": 1.0})
+    return Learned(
+        ensemble, members, Scores(error, np.zeros(0), np.zeros(0), baselines, {}), {"KReTTaH": 1.0}
+    )
 
 
 def _shares(survey: Survey, ensemble: Ensemble) -> dict[str, float]:

@@ -26,7 +26,6 @@ _SMALL_FOLD_SHARE = 0.15  # of data too small for a tenth to say much
 _SMALL = 5000
 _LARGEST_FOLD = 60_000  # scattered entries; they measure an error to a third of a per cent
 FEW_GAPS = 1000
-_FEW_GAPS_GROWTH = 2.0  # of the first fold, if it would hold so few
 _LEVELLING = 0.5  # with so few, errors are divided by their series' spread to this power
 _GAPS_TO_SPARE = 4000  # with as many, a part of the first fold is kept from the search
 _SPARED = 4  # one gap in this many
@@ -109,12 +108,8 @@ class Survey:
             yield Split(self, Fold(only > 0, only, only, only > 0), True)
             return
         share = _SMALL_FOLD_SHARE if count < _SMALL else min(_FOLD_SHARE, _LARGEST_FOLD / count)
-        each = folds(self.data, self.axes, self.wanted, share, seed)
-        if (first := next(each)).n_gaps < FEW_GAPS and count >= _SMALL:
-            each = folds(self.data, self.axes, self.wanted, share, seed, _FEW_GAPS_GROWTH)
-            first = next(each)
-        yield Split(self, first, True)
-        yield from (Split(self, fold, False) for fold in each)
+        for number, fold in enumerate(folds(self.data, self.axes, self.wanted, share, seed)):
+            yield Split(self, fold, number == 0)
 
 
 class Split:
@@ -164,6 +159,15 @@ class Split:
         peak = survey.levels.peak
         weights /= (float(np.linalg.norm(held.values / peak * weights)) or 1.0) * peak
         training = Training(self.train, shared=True)
+        gaps = self.fold.gaps[self.tuned]
         return Task(
-            training, held, weights, survey.axes, survey.graph, survey.non_negative, seed, control
+            training,
+            held,
+            weights,
+            gaps,
+            survey.axes,
+            survey.graph,
+            survey.non_negative,
+            seed,
+            control,
         )

@@ -24,7 +24,7 @@ from krettah.search.cost import cold_setup, step_work
 from krettah.search.trial import Control, Trial, fit_steps
 from pymanopt_tt.linalg import Array
 
-_SERIES_PRIOR = 1.0  # entries of the pooled error in each series' own
+_SERIES_PRIOR = 0.5  # entries of the pooled error in each series' own
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,14 @@ class Scores:
     Attributes:
         error: The NRMSE.
         series_errors: Each series' RMSE, in the data's units.
+        series_baselines: The same for the simple method that suits it best.
         baselines: The NRMSE of each simple method.
         parts: The NRMSE of KReTTaH alone, of the local kernel alone, and of the mixture.
     """
 
     error: float
     series_errors: Array
+    series_baselines: Array
     baselines: dict[str, float]
     parts: dict[str, float]
 
@@ -210,12 +212,16 @@ def _scores(
             float(norm / size if size else norm * levels.peak) if len(survey.data) > 1 else np.nan
         )
 
-    count, pooled = len(levels.scale), weights @ errors**2 / weights.sum()
-    squares = np.bincount(series, weights * errors**2, count) + _SERIES_PRIOR * pooled
-    by_series = np.sqrt(squares / (np.bincount(series, weights, count) + _SERIES_PRIOR))
+    def by_series(each: Array) -> Array:
+        count, pooled = len(levels.scale), weights @ each**2 / weights.sum()
+        squares = np.bincount(series, weights * each**2, count) + _SERIES_PRIOR * pooled
+        means = squares / (np.bincount(series, weights, count) + _SERIES_PRIOR)
+        return np.sqrt(means) * levels.scale * levels.peak
+
     return Scores(
         relative(errors),
-        by_series * levels.scale * levels.peak,
+        by_series(errors),
+        np.min([by_series(fill - evidence.truth) for fill in baselines.values()], axis=0),
         {name: relative(fill - evidence.truth) for name, fill in baselines.items()},
         {name: relative(each) for name, each in others.items()},
     )

@@ -35,7 +35,8 @@ class Dataset:
 
     Attributes:
         values: The array, with NaN in its gaps.
-        write: Given the filled array and a path, writes it in this file's format.
+        write: Given the filled array and a path, writes it in this file's format. A table
+            also takes a dict of further arrays, which become columns.
         labelled: The same array with its labels, if the file has any.
         time_axis: The time axis, if the file says which it is.
         domain: False where the array has only padding.
@@ -44,7 +45,7 @@ class Dataset:
     """
 
     values: Array
-    write: Callable[[Array, Path], None]
+    write: Callable[..., None]
     labelled: Labelled | None = None
     time_axis: int | None = None
     domain: Array | None = None

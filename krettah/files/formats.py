@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 
 from krettah.files.atomic import PathLike, check_readable
 from krettah.files.dataset import Dataset, ReadOptions
-from pymanopt_tt.linalg import Array
 
 _TABLE = ("tables", "read_table", "write_matrix")
 _NIFTI = ("nifti", "read_nifti", "write_nifti")
@@ -24,21 +22,31 @@ _FORMATS = {  # module, reader, and the writer for data that came from another f
 }
 
 
-def format_of(path: PathLike) -> tuple[str, str, str]:
-    for ending, found in _FORMATS.items():
-        if str(path).lower().endswith(ending):
-            return found
+def split_ending(path: PathLike) -> tuple[str, str]:
+    """Return a path without its format's ending, and that ending."""
+    text = str(path)
+    for ending in _FORMATS:
+        if text.lower().endswith(ending):
+            return text[: -len(ending)], text[-len(ending) :]
     raise ValueError(f"The name {path} must end with one of {', '.join(_FORMATS)}")
+
+
+def format_of(path: PathLike) -> tuple[str, str, str]:
+    return _FORMATS[split_ending(path)[1].lower()]
+
+
+def takes_columns(source: PathLike, target: PathLike) -> bool:
+    """Say whether further results go into the output as columns, rather than beside it."""
+    endings = tuple(ending for ending, found in _FORMATS.items() if found[0] == "tables")
+    return all(str(path).lower().endswith(endings) for path in (source, target))
 
 
 def read(path: PathLike, options: ReadOptions) -> Dataset:
     """Read a file as an array of floats of its own, with NaN in the gaps."""
     file = check_readable(path)
     module, reader, _ = format_of(file)
-    if module != "tables" and (options.period or options.mark or options.keys or options.values):
-        raise ValueError(
-            f"--period, --mark, --keys and --values are for tables, and {path} is none"
-        )
+    if module != "tables" and (options.mark or options.keys or options.values):
+        raise ValueError(f"--mark, --keys and --values are for tables, and {path} is none")
     try:
         dataset: Dataset = getattr(import_module(f"krettah.files.{module}"), reader)(file, options)
     except (ImportError, MemoryError, PermissionError):
@@ -57,7 +65,7 @@ def read(path: PathLike, options: ReadOptions) -> Dataset:
     return dataset
 
 
-def writer(dataset: Dataset, source: PathLike, target: PathLike) -> Callable[[Array, Path], None]:
+def writer(dataset: Dataset, source: PathLike, target: PathLike) -> Callable[..., None]:
     """Return what writes the filled data in the target's format, if that can hold it."""
     module, _, name = found = format_of(target)
     if found == format_of(source):

@@ -1,12 +1,15 @@
 """Graphs from TNTP network files and edge lists."""
 
 import re
+from typing import Any
 
 from krettah.files.atomic import PathLike, check_readable
+from krettah.files.numbers import decimal_mark, is_number, parse_number
 from krettah.files.text import read_rows, read_text
 from krettah.objective.incidence import Edge
 
 _SHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
+_PLACE = re.compile(r"[xyz]|lat(itude)?|lon(g|gitude)?|lng|easting|northing", re.IGNORECASE)
 _TAILS = ("source", "from", "tail", "init", "start", "origin", "src", "u")
 _HEADS = ("target", "to", "head", "term", "end", "destination", "dst", "v")
 
@@ -64,3 +67,42 @@ def read_graph(path: PathLike, *, encoding: str | None = None) -> list[Edge]:
         raise ValueError(f"{file} lists {len(pairs)} edges{expected}. Give a whole network file")
     plain = not odd and all(node == str(int(node)) for _, pair in pairs for node in pair)
     return [(int(a), int(b)) if plain else (a, b) for _, (a, b) in pairs]
+
+
+def read_adjacency(path: PathLike) -> dict[Any, list[Any]]:
+    """Return each sensor's neighbours, from a list of pairs as `read_graph` takes it."""
+    neighbours: dict[Any, list[Any]] = {}
+    for tail, head in read_graph(path):
+        neighbours.setdefault(tail, []).append(head)
+    return neighbours
+
+
+def read_coordinates(path: PathLike) -> dict[str, list[float]]:
+    """Return each sensor's coordinates, from a table with its name and then one to three numbers.
+
+    If some columns are headed like ``lat`` and ``lon``, or ``x`` and ``y``, only those are read.
+    """
+    file = check_readable(path)
+    rows = read_rows(file)[0]
+    width = max((sum(map(bool, cells)) for _, cells in rows), default=0)
+    rows = [(n, cells) for n, cells in rows if sum(map(bool, cells)) > 1 or width < 2]
+    margin = min((next(k for k, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
+    rows, columns = [(n, cells[margin:]) for n, cells in rows], list(range(1, width))
+    if rows and not any(map(is_number, rows[0][1][1:])):
+        (_, header), rows = rows[0], rows[1:]
+        columns = [k for k, name in enumerate(header) if k and _PLACE.fullmatch(name)] or columns
+    if not rows or not 1 <= len(columns) <= 3:
+        raise ValueError(
+            f"{file} must list each sensor's name and then its one to three coordinates. Among "
+            "more columns, head those lat and lon, or x and y"
+        )
+    texts = {cells[k] for _, cells in rows for k in columns if k < len(cells)}
+    decimal = decimal_mark(texts, ",")
+    places: dict[str, Any] = {}
+    for line, cells in rows:
+        numbers = [parse_number(cells[k], decimal) if k < len(cells) else None for k in columns]
+        if not all(number is not None and number == number for number in numbers):
+            raise ValueError(f"{file}: line {line} lacks a coordinate. Correct or remove it")
+        if places.setdefault(cells[0], numbers) != numbers:
+            raise ValueError(f"{file}: line {line} puts {cells[0]!r} in a second place. Remove one")
+    return places

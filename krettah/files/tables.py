@@ -141,12 +141,15 @@ class _Table:
                     break
         return result
 
-    def rows(self, filled: Array, gaps: Array) -> Iterator[Sequence[str]]:
+    def rows(
+        self, filled: Array, gaps: Array, further: dict[str, Array]
+    ) -> Iterator[Sequence[str]]:
         """Yield the filled table. Cells that were observed keep their text."""
         sheet, values, mark = self.sheet, self.roles.values, self.options.mark
         yield from ([as_text(cell) for cell in title] for title in sheet.titles)
         if sheet.header is not None:
             marks = [f"{sheet.header[k]}_filled" for k in values] if mark else []
+            marks += [f"{sheet.header[k]}_{name}" for name in further for k in values]
             yield [as_text(name) for name in sheet.header + marks]
         source = np.full(len(filled), -1)
         source[self.places] = np.arange(len(self.places))
@@ -166,7 +169,12 @@ class _Table:
             for j in np.flatnonzero(gaps[place]):
                 cells[values[j]] = format_number(filled[place, j], self.decimal)
             cells = [as_text(cell) if k in labels else cell for k, cell in enumerate(cells)]
-            yield cells + [str(int(gap)) for gap in gaps[place]] if mark else cells
+            more = [
+                format_number(grid[place, j], self.decimal) if gaps[place, j] else cells[k]
+                for grid in further.values()
+                for j, k in enumerate(values)
+            ]
+            yield cells + [str(int(gap)) for gap in gaps[place] if mark] + more
 
 
 def _summary(sheet: Sheet, roles: Roles, table: _Table) -> str:
@@ -193,7 +201,7 @@ def _dataset(path: Path, options: ReadOptions) -> Dataset:
     else:
         values = values[0]
     length, before, domain = values.shape[-1], 0, None
-    if options.period is not None:
+    if options.period not in (None, "none"):
         line = table.axes[-1].line
         if line is None or roles.time is None:
             raise ValueError("--period needs a time column. Name it with --time")
@@ -211,12 +219,20 @@ def _dataset(path: Path, options: ReadOptions) -> Dataset:
         series = tensor.reshape(len(table.grid) // length * len(roles.values), -1)
         return series[:, before : before + length].reshape(len(roles.values), -1).T
 
-    def write(filled: Array, target: Path) -> None:
+    def write(filled: Array, target: Path, further: dict[str, Array] | None = None) -> None:
         # The caller may have opened more gaps in `values` since it was read.
         dialect = sheet.dialect
         if target.suffix.lower() == ".csv" and path.suffix.lower() == ".tsv":
             dialect = Dialect(dialect.encoding, ",", dialect.newline)
-        write_rows(target, table.rows(on_grid(filled), np.isnan(on_grid(values))), dialect)
+        write_rows(
+            target,
+            table.rows(
+                on_grid(filled),
+                np.isnan(on_grid(values)),
+                {n: on_grid(a) for n, a in (further or {}).items()},
+            ),
+            dialect,
+        )
 
     time_axis = None if roles.time is None else values.ndim - 1
     labelled = Labelled(values, names, labels, None if domain is None else values.ndim - 2)

@@ -15,7 +15,7 @@ _SMALLEST_BLOCK = 16
 _SAMPLES_PER_SERIES = 4  # a block's covariance needs about this many for each of its series
 # The grid is periodic, so its ends are kept apart by padding that counts as missing. An image's
 # gaps often touch its edge, and are filled from the opposite one if the padding is thin.
-_PADDING = {1: 0.125, 2: 0.3}
+_PADDING = {1: 0.125, 2: 0.4}
 _HIGHER_ORDER_PADDING = 0.1
 _PADDING_STEPS = (8, 200)
 _FEWEST_CYCLES = 8  # padding to a multiple of a longer period would be mostly padding

@@ -9,7 +9,7 @@ from pymanopt_tt.linalg import Array
 
 _WIDTHS = (27, 9, 3, 1)  # of the windows in which lines are sought, in frequencies
 _LARGEST_WINDOW = 500  # frequencies; the spline already follows anything wider
-_SIGNIFICANT = 2.5  # standard errors by which a window must stand out
+_SIGNIFICANT = 2.3  # standard errors by which a window must stand out
 _TINY = 1e-20
 
 

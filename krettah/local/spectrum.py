@@ -16,23 +16,24 @@ from krettah.local.smoothing import Spline, lines
 from pymanopt_tt.linalg import Array
 
 _COMMON_KNOTS = (4.0, 0.4)  # as `Spline` takes them; fine, since all series share the estimate
-_OWN_KNOTS = (12.0, 0.35)  # for one series' ratio to that
+_GRID_KNOTS = (1.0, 0.6)  # on several axes, where near zero a knot has few frequencies
+_OWN_KNOTS = (25.0, 0.6)  # for one series' ratio to that
 _OWN_PRIOR = 6.0  # frequencies' worth of belief that the ratio is 1
 _FLOOR = 1e-7  # of the peak power; float32 transforms leave noise not far below it
 _LEAST_POWER = 1e-12  # keeps the logarithm of a constant series finite
 _BANDS = 14
-_NEIGHBOUR_WEIGHT = 0.5  # per band of distance, in the covariance that a band is shrunk towards
-_POOLED_PRIOR = 1.0  # samples per series of that pooled covariance
-_PLAIN_PRIOR = 0.1  # and of the identity, or of the covariance that distances suggest
+_NEIGHBOUR_WEIGHT = 0.3  # per band of distance, in the covariance that a band is shrunk towards
+_POOLED_PRIOR = 2.0  # samples per series of that pooled covariance
+_PLAIN_PRIOR = 0.03  # and of the identity
+_SUGGESTED_PRIOR = 0.2  # or of the covariance that distances suggest
 _RANGES = (0.03, 0.1, 0.3, 1.0, 3.0)  # of that covariance, over the median distance
 _MOST_SHARED = 0.95  # the share of the variance that distances may explain
 
 
 def _splines(lengths: Sequence[int], series: int) -> tuple[Spline, Spline]:
     closest, growth = _COMMON_KNOTS
-    # Each knot needs about the same number of values, from more series or more axes.
-    closest = max(closest / (series**0.5 if len(lengths) == 1 else 4), 1.0)
-    return Spline(lengths, closest, growth), Spline(lengths, *_OWN_KNOTS)
+    knots = (max(closest / series**0.5, 1.0), growth) if len(lengths) == 1 else _GRID_KNOTS
+    return Spline(lengths, *knots), Spline(lengths, *_OWN_KNOTS)
 
 
 def _band_edges(lengths: Sequence[int], series: int) -> list[int]:
@@ -75,7 +76,7 @@ def _covariances(scatter: Array, samples: Array, distances: Array | None) -> Arr
     samples = samples[:, None, None]
     plain, prior = np.eye(series), _PLAIN_PRIOR * series
     if distances is not None:
-        plain = _suggested(scatter / samples, distances)
+        plain, prior = _suggested(scatter / samples, distances), _SUGGESTED_PRIOR * series
     pooled = np.einsum("ab,xbij->xaij", near, scatter, optimize=True) + prior * plain
     pooled /= np.tensordot(near, samples, 1) + prior
     weight = _POOLED_PRIOR * series

@@ -5,7 +5,8 @@ import io
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from importlib.metadata import version
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +14,8 @@ from matplotlib.figure import Figure
 from krettah.files.dataset import Dataset
 from krettah.imputer import Imputer
 from krettah.report.plots import plot_convergence, plot_gaps, plot_series, plot_slice
-from krettah.search.describe import short_repr
+from krettah.report.series import SeriesView
+from krettah.report.words import in_words
 from pymanopt_tt.linalg import Array
 
 _STYLE = """
@@ -25,7 +27,21 @@ th, td { text-align: left; padding: .2rem 1.2rem .2rem 0; border-bottom: 1px sol
 th { font-weight: 600 }
 """
 _SHOWN = 3
-_LONGEST_SERIES = 600
+_SERIES_SHOWN = 4
+_COMPARED = 300  # series among which those are chosen
+_LONGEST_SERIES = 400
+_LISTED = 60
+_NAMED_ROWS = 30
+_TIME_TICKS = 5
+_LABEL = 28  # characters
+
+
+class Band(NamedTuple):
+    """The bounds of an interval, in the data's shape."""
+
+    level: float
+    lower: Array
+    upper: Array
 
 
 def _figure(height: float) -> Figure:
@@ -49,6 +65,10 @@ def _table(rows: Iterable[Sequence[Any]]) -> str:
     return f'<div class="table"><table>{"".join(lines)}</table></div>'
 
 
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
 def _slices(before: Array, after: Array) -> str:
     figure, rest = _figure(6.4), tuple(n // 2 for n in before.shape[3:])
     depths = (
@@ -66,72 +86,130 @@ def _slices(before: Array, after: Array) -> str:
     return _image(figure, "Slices before and after filling")
 
 
-def _series(dataset: Dataset, after: Array, axis: int) -> str:
-    before, after = np.moveaxis(dataset.values, axis, -1), np.moveaxis(after, axis, -1)
-    # The largest series that have both observed entries and gaps.
-    gaps = np.isnan(before).mean(axis=-1)
-    sizes = np.where((gaps > 0) & (gaps < 1), np.abs(np.nan_to_num(after)).sum(axis=-1), -1.0)
-    ranking = np.argsort(-sizes, axis=None)
-    chosen = ranking[:: max(len(ranking) // (3 * _SHOWN), 1)][:_SHOWN]
-    figure, others = _figure(2.2 * len(chosen)), [k for k in range(before.ndim) if k != axis]
-    for flat, (ax,) in zip(chosen, figure.subplots(len(chosen), squeeze=False), strict=True):
-        index = np.unravel_index(flat, sizes.shape)
-        start = max(int(np.argmax(np.isnan(before[index]))) - _LONGEST_SERIES // 4, 0)
+def _label_times(ax: Any, view: SeriesView, first: int, count: int) -> None:
+    ticks = np.unique(np.linspace(0, count - 1, _TIME_TICKS).round().astype(int))
+    ax.set_xticks(ticks, [view.time(first + tick)[:_LABEL] for tick in ticks], parse_math=False)
+    ax.set_xlabel("")
+
+
+def _gap_map(view: SeriesView) -> str:
+    matrix = view.matrix(view.dataset.values)
+    rows = np.unique(np.linspace(0, len(matrix) - 1, _NAMED_ROWS).round().astype(int))
+    figure = _figure(1.4 + 0.17 * len(rows))
+    ax = plot_gaps(matrix, 1, figure.subplots())
+    ax.set_yticks(rows, [view.name(row)[:_LABEL] for row in rows], parse_math=False, fontsize=8)
+    ax.set_ylabel("")
+    _label_times(ax, view, 0, matrix.shape[1])
+    return _image(figure, "Observed entries in black, gaps in white")
+
+
+def _varied(before: Array, after: Array) -> list[int]:
+    """Return some series with both readings and gaps, each least like those before it."""
+    gaps = np.isnan(before).mean(axis=1)
+    rows = np.flatnonzero((gaps > 0) & (gaps < 1)) if gaps.any() else np.arange(len(gaps))
+    rows = rows[np.argsort(-gaps[rows], kind="stable")][:: len(rows) // _COMPARED + 1]
+    shapes = np.nan_to_num(after[rows] / (np.nanmax(np.abs(after)) or 1))
+    shapes = shapes - shapes.mean(axis=1, keepdims=True)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + np.finfo(float).tiny
+    chosen, likeness = [], np.zeros(len(rows))
+    for _ in range(min(_SERIES_SHOWN, len(rows))):
+        chosen.append(int(np.argmin(likeness)))
+        likeness = np.maximum(likeness, np.abs(shapes @ shapes[chosen[-1]]))
+        likeness[chosen] = np.inf
+    return sorted(rows[chosen])
+
+
+def _series(view: SeriesView, filled: Array, band: Band | None) -> str:
+    before, after = view.matrix(view.dataset.values), view.matrix(filled)
+    chosen = _varied(before, after) or [0]
+    bounds = [] if band is None else [view.matrix(band.lower), view.matrix(band.upper)]
+    figure = _figure(2.2 * len(chosen))
+    for row, (ax,) in zip(chosen, figure.subplots(len(chosen), squeeze=False), strict=True):
+        gaps = np.isnan(before[row])
+        after_reading = np.argmax(gaps & (np.cumsum(~gaps) > 0))
+        start = int(
+            np.clip(after_reading - _LONGEST_SERIES // 4, 0, max(len(gaps) - _LONGEST_SERIES, 0))
+        )
         span = slice(start, start + _LONGEST_SERIES)
-        plot_series(before[index][span], after[index][span], ax)
-        labelled = dataset.labelled
-        names = [
-            f"{labelled.names[k]} {labelled.labels[k][i]}" if labelled else f"axis {k} at {i}"
-            for k, i in zip(others, index, strict=True)
-        ]
-        ax.set_title(", ".join(names)[:100], parse_math=False, loc="left")
-        ax.set_xlabel(f"steps after step {start}" if start else "step")
-    return _image(figure, "Series, with observed and filled values")
+        plot_series(
+            before[row, span], after[row, span], ax, [bound[row, span] for bound in bounds] or None
+        )
+        ax.set_title(view.name(row)[:100], parse_math=False, loc="left")
+        _label_times(ax, view, start, len(gaps[span]))
+    caption = (
+        ""
+        if band is None
+        else _paragraphs([f"The bands should hold {100 * band.level:g}% of the missing values."])
+    )
+    return _image(figure, "Series, with observed and filled values") + caption
 
 
-def _settings(model: Any) -> str:
-    if not isinstance(model, Imputer):
-        used = {"ranks": model.ranks_, "n_landmarks": model.n_landmarks_, "alpha": model.alpha_}
-        settings = {**model.get_params(), **used, "callback": None}
-        return _table((name, short_repr(value)) for name, value in settings.items())
-    main = model.settings_[:_SHOWN]
-    text = f"<p>Fits averaged: {len(model.settings_)}. Those that weigh most:</p>"
-    return text + _table((name, *(short_repr(each[name]) for each in main)) for name in main[0])
+def _by_series(view: SeriesView, filled: Array, model: Any) -> str:
+    gaps = np.count_nonzero(view.matrix(np.isnan(view.dataset.values) & ~np.isnan(filled)), axis=1)
+    length = filled.size // len(gaps)
+    errors, baselines = (np.ravel(x) for x in (model.series_errors_, model.series_baseline_errors_))
+    rows = np.sort(np.argsort(-gaps, kind="stable")[:_LISTED])
+    lines = [
+        (
+            view.name(k),
+            f"{gaps[k]:,} ({gaps[k] / length:.0%})",
+            f"{errors[k]:.3g}",
+            f"{baselines[k]:.3g}",
+        )
+        for k in rows
+    ]
+    text = (
+        "The typical error is the root mean square on readings that were hidden for the test, in "
+        "the series' own units. Beside it is that of the best simple method, such as a line."
+    )
+    text += f" These are the {_LISTED} series with the most gaps." * (len(gaps) > _LISTED)
+    return _paragraphs([text]) + _table(
+        [("Series", "Gaps", "Typical error", "Simple method"), *lines]
+    )
 
 
-def render(title: str, dataset: Dataset, filled: Array, model: Any, notes: Sequence[str]) -> str:
+def render(
+    title: str,
+    command: str,
+    dataset: Dataset,
+    filled: Array,
+    band: Band | None,
+    model: Any,
+    notes: Sequence[str],
+) -> str:
     """Return the page. ``model`` is None if nothing was missing."""
-    before = dataset.values
-    time_axis = getattr(model, "time_axis_", dataset.time_axis)
+    before, view = dataset.values, SeriesView.of(dataset, model)
     facts = [
         ("Shape", " × ".join(map(str, before.shape))),
         ("Entries filled", f"{np.count_nonzero(np.isnan(before) & ~np.isnan(filled)):,}"),
     ]
     if isinstance(model, Imputer):
         facts += [
-            ("Estimated error (NRMSE)", f"{model.estimated_error_:.4g}"),
-            (f"Best simple baseline ({model.baseline_})", f"{model.baseline_error_:.4g}"),
+            ("Estimated error (NRMSE)", f"{model.estimated_error_:.2%} of the values' size"),
+            (f"Best simple method ({model.baseline_})", f"{model.baseline_error_:.2%}"),
         ]
-    gaps = _figure(3.6)
-    plot_gaps(before, -1 if time_axis is None else time_axis, gaps.subplots())
-    volume = dataset.affine is not None or time_axis is None
+    timed = getattr(model, "time_axis_", dataset.time_axis) is not None or dataset.labelled
+    image = (dataset.affine is not None or not timed) and before.ndim > 1
     sections = {
-        "Pattern of gaps": _image(gaps, "Observed entries in black, gaps in white"),
-        "Before and after": _slices(before, filled)
-        if volume
-        else _series(dataset, filled, time_axis or 0),
+        "Where the gaps are": _gap_map(view),
+        "Before and after": _slices(before, filled) if image else _series(view, filled, band),
     }
+    if not image and np.size(getattr(model, "series_errors_", ())) == len(view.matrix(before)):
+        sections["Each series"] = _by_series(view, filled, model)
     if model is not None:
         convergence = _figure(3.2)
         plot_convergence(model, convergence.subplots())
-        sections["Convergence"] = _image(convergence, "The progress of the fit")
-        sections["Chosen settings"] = _settings(model)
+        sections["How the gaps were filled"] = _paragraphs(in_words(model)) + _image(
+            convergence, "The progress of the fit"
+        )
+    sections["How to repeat this"] = _table(
+        [("Command", command), ("Version", f"krettah {version('krettah')}")]
+    )
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{escape(title)}</h1>{_table(facts)}"
-        + "".join(f"<p>{escape(note)}</p>" for note in notes)
+        f"<h1>{escape(title)}</h1>{_table(facts)}{_paragraphs(notes)}"
         + "".join(f"<h2>{name}</h2>{body}" for name, body in sections.items())
         + "</body></html>\n"
     )

@@ -61,8 +61,8 @@ def plot_slice(
     return ax
 
 
-def plot_series(observed: Any, filled: Any, ax: Axes | None = None) -> Axes:
-    """Show one series: its observed values, and the values filled in between them."""
+def plot_series(observed: Any, filled: Any, ax: Axes | None = None, interval: Any = None) -> Axes:
+    """Show one series: its observed values, those filled in, and any ``(lower, upper)`` bounds."""
     ax, before, after = _axes(ax), _numbers(observed), _numbers(filled)
     if before.ndim != 1 or before.shape != after.shape:
         raise ValueError("Give one series, before and after filling, such as data[3, :, 0]")
@@ -70,8 +70,11 @@ def plot_series(observed: Any, filled: Any, ax: Axes | None = None) -> Axes:
     ax.plot(steps, after, color="0.75", linewidth=0.8)
     ax.plot(steps[~gaps], before[~gaps], ".", color=_OBSERVED, markersize=4, label="observed")
     ax.plot(steps[gaps], after[gaps], ".", color=_FILLED, markersize=4, label="filled")
+    if interval is not None:
+        lower, upper = (_numbers(bound)[gaps] for bound in interval)
+        ax.vlines(steps[gaps], lower, upper, _FILLED, alpha=0.3, linewidth=2, label="interval")
     ax.set_xlabel("step")
-    ax.legend(frameon=False, ncols=2, loc="upper right")
+    ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax
 
 

@@ -200,6 +200,7 @@ def _v1_ensemble(graph: tuple[Any, Any], state: Record) -> Record:
         "report": {
             "estimated_error": state["estimated_error_"],
             "series_errors": np.zeros(0),
+            "series_baseline_errors": np.zeros(0),
             "ingredient_errors": {},
             "shares": {"KReTTaH": 1.0},
             "baseline": state["baseline_"],

@@ -28,9 +28,9 @@ class OutOfWork(Exception):
     """The budget is spent, or the caller asked to stop."""
 
 
-def useful(trials: Sequence[Trial], most: int) -> list[tuple[Trial, float]]:
+def useful(task: Task, trials: Sequence[Trial], most: int) -> list[tuple[Trial, float]]:
     """Return the trials that make the best average, with their weights, heaviest first."""
-    weights = greedy_weights(np.array([trial.residuals for trial in trials]), most)
+    weights = greedy_weights(np.array([trial.residuals for trial in trials]), task.gaps, most)
     return [
         (trials[k], float(weights[k])) for k in np.argsort(-weights, kind="stable") if weights[k]
     ]
@@ -96,11 +96,11 @@ class Climber:
         needed = policy.LEAST_GAIN + policy.WORK_PENALTY * max(np.log(work / before), 0)
         if not trial.loss < (1 - needed) * other.loss:
             return False
-        gains = other.residuals**2 - trial.residuals**2
-        return bool(gains.mean() > policy.SIGNIFICANCE * gains.std() / np.sqrt(len(gains)))
+        gains = np.bincount(self.task.gaps, other.residuals**2 - trial.residuals**2)
+        return bool(gains.sum() > policy.SIGNIFICANCE * np.linalg.norm(gains))
 
     def _prune(self) -> None:
-        kept = useful([self.best, *self._pool], policy.POOL)
+        kept = useful(self.task, [self.best, *self._pool], policy.POOL)
         self._pool = [trial for trial, _ in kept if trial is not self.best]
 
     def affords(self, specification: Specification) -> bool:

@@ -24,7 +24,6 @@ _SHARED = 0.9  # an outage takes at least this share of the series
 _CHANCE = 1e-3  # a pattern that scattered gaps would show more often than this is no pattern
 _ROUNDS = 40
 _LARGE_GAP_SHARE = 2.0  # a fold grows to this many times its size to hold the largest gap whole
-_LARGEST_SHARE = 0.25
 _PROBE_SHARE = 0.08  # of a fold, for gaps longer than any real one
 _PROBE_LENGTHS = (4, 12, 36, 108)
 
@@ -202,9 +201,7 @@ def _probes(
     return _entries(data, _from_matrix(rows[run], firsts[run] + steps, data.shape, axes), run)
 
 
-def folds(
-    data: Observations, axes: Axes, wanted: Array, share: float, seed: int, growth: float = 1
-) -> Iterator[Fold]:
+def folds(data: Observations, axes: Axes, wanted: Array, share: float, seed: int) -> Iterator[Fold]:
     """Yield folds without end. Each leaves some entry to train on, and scores none twice.
 
     Args:
@@ -213,7 +210,6 @@ def folds(
         wanted: Broadcasts against the data; entries where it is false are not gaps.
         share: The share of the entries in one fold.
         seed: The same gives the same folds.
-        growth: The first fold is this many times as large.
     """
     size = min(max(round(share * len(data)), 1), len(data) - 1)
     largest = min(_LARGE_GAP_SHARE * size, len(data) / 3)
@@ -223,11 +219,10 @@ def folds(
     fresh = np.ones(len(data), bool)
     for number in count():
         rng = np.random.default_rng([seed, number])
-        own = size if number else int(max(min(growth * share, _LARGEST_SHARE) * len(data), size))
-        gap_of = None if pieces is None else _copied(data, pieces, own, rng)
+        gap_of = None if pieces is None else _copied(data, pieces, size, rng)
         if gap_of is None:
             gap_of, pool = np.full(len(data), -1, np.int32), np.flatnonzero(fresh)
-            chosen = rng.choice(pool, min(own, len(pool)), replace=False)
+            chosen = rng.choice(pool, min(size, len(pool)), replace=False)
             gap_of[chosen] = np.arange(len(chosen))
         real = gap_of.max() + 1
         if number and axes.timed:

@@ -58,12 +58,14 @@ class Task:
         held: The entries to score on.
         weights: Multiply their errors, so that the norm is a relative error in which series
             count alike and each kind of gap counts as much as it does among the real gaps.
+        gaps: A number shared by those that were held out as one gap.
         non_negative: Whether the whole data, and not just this part of it, has no negative value.
     """
 
     training: Training
     held: Observations
     weights: Array
+    gaps: Array
     axes: Axes
     graph: Graph | None
     non_negative: bool

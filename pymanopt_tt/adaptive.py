@@ -1,0 +1,251 @@
+"""Minimising any cost with any Pymanopt optimizer, at ranks that adapt."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymanopt
+from pymanopt.optimizers import ConjugateGradient
+
+from pymanopt_tt.algebra import check_cores, ranks_of, round_train, shape_of
+from pymanopt_tt.ambient import Ambient, Train
+from pymanopt_tt.growth import Normal, moved, normal_parts
+from pymanopt_tt.manifold import FixedRankTT, Seed
+from pymanopt_tt.ranks import clip_ranks
+from pymanopt_tt.vectors import Point
+
+MakeProblem = Callable[[FixedRankTT], pymanopt.Problem]
+
+_STEPS_PER_ROUND = 20
+_NORMAL_SHARE = 0.05  # ranks grow once the normal part is this large against the tangent part
+_LARGE = 0.1  # of the largest normal direction; smaller ones get no rank yet
+_LEAST_GROWTH = 2
+_GROWTH_SHARE = 0.4  # of the largest rank, that one round may add to a bond
+_PROBE = 1e-10  # the relative size of directions that are added only to take a gradient
+_FIRST_STEP = 0.05  # the most relative size of new directions
+_COLLAPSED = 1e-3  # of the size at which the latest directions came in
+_ROUNDING = 1e-14
+_COST_NOISE = 1e-12
+_PATIENCE = 5  # rounds with no growth, and with less progress than the next number
+_PROGRESS = 0.02
+
+
+@dataclass(frozen=True)
+class AdaptiveResult:
+    """What `adapt_ranks` found.
+
+    Attributes:
+        point: Left-orthogonal cores.
+        cost, error: There.
+        ranks: All ``N + 1``.
+        converged: Whether the error is within the tolerance.
+        steps: Of the optimizer, over all rounds.
+        history: After each round, a dict of the ``ranks``, ``cost``, ``error`` and ``steps``.
+    """
+
+    point: Point
+    cost: float
+    error: float
+    ranks: tuple[int, ...]
+    converged: bool
+    steps: int
+    history: list[dict[str, Any]]
+
+
+def _spectra(point: Point) -> list[Any]:
+    return [np.linalg.svd(bond, compute_uv=False) for bond in point.bonds]
+
+
+def ranks_above(point: Point, threshold: float) -> tuple[int, ...]:
+    """Return the ranks that keep the singular values above this share of the norm."""
+    counts = [max(int(np.sum(s > threshold * np.linalg.norm(s))), 1) for s in _spectra(point)]
+    return clip_ranks(shape_of(point), counts)
+
+
+class _Landscape:
+    """A cost at all ranks."""
+
+    def __init__(
+        self,
+        make_problem: MakeProblem,
+        error: Callable[[Point], float] | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._make_problem, self._error, self._rng = make_problem, error, rng
+        self._latest: Any = None
+
+    def problem(self, point: Point) -> pymanopt.Problem:
+        if self._latest is None or self._latest.manifold.ranks != ranks_of(point):
+            self._latest = self._make_problem(FixedRankTT(shape_of(point), ranks_of(point)))
+        return self._latest
+
+    def cost(self, point: Point) -> float:
+        return float(self.problem(point).cost(point))
+
+    def tangent_norm(self, point: Point) -> float:
+        problem = self.problem(point)
+        return float(problem.manifold.norm(point, problem.riemannian_gradient(point)))
+
+    def normals(self, point: Point) -> list[Normal]:
+        """Find the normal parts from the ambient gradient or, failing that, from nearby ranks."""
+        try:
+            whole = self.problem(point).euclidean_gradient(point)[0]
+        except NotImplementedError:  # the problem has only a Riemannian gradient
+            whole = None
+
+        def gradient(normals: list[Normal]) -> Ambient:
+            if isinstance(whole, Ambient):
+                return whole
+            units = [normal._replace(values=np.ones(len(normal.values))) for normal in normals]
+            nearby = _grown(point, units, _PROBE * (np.linalg.norm(point[-1]) or 1))
+            return Train(self.problem(nearby).riemannian_gradient(nearby).to_train())
+
+        width = max(int(_GROWTH_SHARE * max(ranks_of(point))), _LEAST_GROWTH)
+        return normal_parts(point, gradient, width, self._rng)
+
+    def error(self, point: Point) -> float:
+        if self._error is not None:
+            return float(self._error(point))
+        return float(np.hypot(self.tangent_norm(point), _norm(self.normals(point))))
+
+
+def _norm(normals: Sequence[Normal]) -> float:
+    return float(np.linalg.norm(np.concatenate([normal.values for normal in normals])))
+
+
+def _grown(point: Point, normals: Sequence[Normal], step: float) -> Point:
+    ranks = [rank + len(n.values) for rank, n in zip(ranks_of(point)[1:], normals, strict=False)]
+    return Point(round_train(moved(point, normals, step), clip_ranks(shape_of(point), ranks)))
+
+
+def _grow(landscape: _Landscape, point: Point, max_rank: float) -> tuple[Point, float] | None:
+    """Step along the large normal parts. Return the point and their least size there, or None."""
+    if min(ranks_of(point)[1:-1]) >= max_rank:
+        return None
+    tangent, cost, normals = (
+        landscape.tangent_norm(point),
+        landscape.cost(point),
+        landscape.normals(point),
+    )
+    room = (
+        int(min(max_rank - rank, len(n.values)))
+        for rank, n in zip(ranks_of(point)[1:], normals, strict=False)
+    )
+    normals = list(map(Normal.leading, normals, room))
+    if not _norm(normals) > _NORMAL_SHARE * tangent:
+        return None
+    largest = max(normal.values.max(initial=0) for normal in normals)
+    normals = [n.leading(int(np.sum(n.values > _LARGE * largest))) for n in normals]
+    # New directions should be no larger than the smallest that are there.
+    size = float(np.linalg.norm(point[-1])) or 1.0
+    growing = (s[-1] for s, n in zip(_spectra(point), normals, strict=True) if len(n.values))
+    length = float(np.clip(np.median(list(growing)), _PROBE * size, _FIRST_STEP * size))
+    while length > _ROUNDING * size:
+        grown = _grown(point, normals, -length / largest)
+        if landscape.cost(grown) <= cost + _COST_NOISE * abs(cost):
+            return grown, _LARGE * length / size
+        length /= 8
+    return None
+
+
+def _rounded(point: Point, threshold: float) -> Point:
+    ranks = ranks_above(point, threshold)
+    return point if ranks == ranks_of(point) else Point(round_train(point, ranks))
+
+
+def _trimmed(landscape: _Landscape, point: Point, error: float, tol: float) -> tuple[Point, float]:
+    """Round away as much as leaves the error within the tolerance."""
+    threshold = min(values[-1] for values in _spectra(point)) / (np.linalg.norm(point[-1]) or 1)
+    while (threshold := 4 * max(threshold, _ROUNDING)) < 1:
+        if (lower := _rounded(point, threshold)) is not point:
+            if not (found := landscape.error(lower)) <= tol:
+                break
+            point, error = lower, found
+    return point, error
+
+
+def adapt_ranks(
+    make_problem: MakeProblem,
+    start: Sequence[Any],
+    optimizer: Any = None,
+    *,
+    tol: float = 1e-6,
+    error: Callable[[Point], float] | None = None,
+    max_rank: int | None = None,
+    max_rounds: int = 100,
+    random_state: Seed = 0,
+    **run_options: Any,
+) -> AdaptiveResult:
+    """Minimise a cost over tensor trains, finding the ranks on the way.
+
+    Each round runs the optimizer at fixed ranks, and rounds away singular values that have
+    collapsed. It then grows the bonds at which the gradient's part normal to the manifold is
+    large, by a step along that part. At the end, ranks that the tolerance does not need go.
+
+    Args:
+        make_problem: Given a `FixedRankTT`, returns the ``pymanopt.Problem`` on it.
+        start: Cores of any gauge, usually of low ranks.
+        optimizer: Its own limits end each round, so keep them short. By default, twenty steps
+            of conjugate gradients.
+        tol: Stop once the error is at most this.
+        error: A function of the point. By default the norm of the gradient: of its tangent
+            part, and of the leading normal parts.
+        max_rank: The most at any bond.
+        max_rounds: The most rounds. They also end when the ranks and the error have stalled.
+        random_state: Seeds the search for the normal parts.
+        **run_options: For the optimizer's ``run``.
+
+    Example:
+        >>> from pymanopt_tt import to_dense
+        >>> target = to_dense(FixedRankTT((5, 6, 7), (2, 3)).random_point(0))
+        >>> def make_problem(manifold):
+        ...     function = pymanopt.function.numpy(manifold)
+        ...     cost = function(lambda *x: np.sum((to_dense(x) - target) ** 2) / 2)
+        ...     gradient = function(lambda *x: manifold.ambient(to_dense(x) - target))
+        ...     return pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+        >>> adapt_ranks(make_problem, FixedRankTT((5, 6, 7), 1).random_point(1)).ranks
+        (1, 2, 3, 1)
+    """
+    if not tol >= 0:
+        raise ValueError(f"tol must be zero or more, not {tol!r}")
+    for name, count in (
+        ("max_rank", 1 if max_rank is None else max_rank),
+        ("max_rounds", max_rounds),
+    ):
+        if not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"{name} must be a positive integer, not {count!r}")
+    cores, most = check_cores(start), np.inf if max_rank is None else max_rank
+    ranks = clip_ranks(shape_of(cores), [int(min(rank, most)) for rank in ranks_of(cores)])
+    point, history, steps, smallest = Point(round_train(cores, ranks)), [], 0, 0.0
+    landscape = _Landscape(make_problem, error, np.random.default_rng(random_state))
+    optimizer = optimizer or ConjugateGradient(
+        max_iterations=_STEPS_PER_ROUND + 1,
+        min_gradient_norm=np.finfo(float).tiny ** 0.5,
+        verbosity=0,
+    )
+    least, widest, idle = np.inf, 0, 0
+    for _ in range(max_rounds):
+        with np.errstate(divide="ignore", invalid="ignore"):  # after a zero step, beta is 0 / 0
+            result = optimizer.run(landscape.problem(point), initial_point=point, **run_options)
+        # Conjugate gradients count their start as an iteration.
+        steps += result.iterations - isinstance(optimizer, ConjugateGradient)
+        point = _rounded(
+            Point.find(result.point) or Point(result.point), max(_COLLAPSED * smallest, _ROUNDING)
+        )
+        reached, cost = landscape.error(point), landscape.cost(point)
+        if not np.isfinite(cost):
+            raise ValueError("The cost is not finite at the start, or has no minimum")
+        if reached <= tol:
+            point, reached = _trimmed(landscape, point, reached, tol)
+        history.append({"ranks": ranks_of(point), "cost": cost, "error": reached, "steps": steps})
+        width = sum(ranks_of(point))
+        idle = 0 if reached < (1 - _PROGRESS) * least or width > widest else idle + 1
+        least, widest = min(reached, least), max(width, widest)
+        if reached <= tol or idle >= _PATIENCE or len(history) == max_rounds:
+            break
+        point, smallest = _grow(landscape, point, most) or (point, smallest)
+    return AdaptiveResult(
+        point, landscape.cost(point), reached, ranks_of(point), reached <= tol, steps, history
+    )
