@@ -1,76 +1,114 @@
-"""The error of `impute` on the reference cases, and what each of its ingredients is worth."""
+"""The error of `impute` on every reference case, its intervals, and each ingredient alone."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
+from unittest import mock
 
-from krettah.search.candidate import Candidate
-from krettah.search.schedule import Selection
+import numpy as np
 
+from experiments.baselines.problem import Problem
 from experiments.benchmarks.measure import timed
-from experiments.datasets.cases import CASES, load_case, mape_and_rmse
+from experiments.datasets.cases import CASES, load_case
+from experiments.datasets.field import FIELD, load_field
 from krettah import Imputer
 from krettah.data.baselines import relative_error
+from krettah.data.observations import observe
+from krettah.ensemble import budget, exploring
+from krettah.local.kernel import learn
+from krettah.local.layout import candidate_layouts
+from krettah.resources import serial_blas
+from pymanopt_tt.linalg import Array
+
+_LEVELS = (0.5, 0.9, 0.99)
+_LARGEST = 4e6  # entries, for the measures that need further fits or whole tensors
 
 
-def _unsmoothed(candidate: Candidate) -> Candidate:
-    for k, kernel in enumerate(candidate.kernels):
-        zeros = (0.0,) * len(kernel.smoothing)
-        candidate = candidate.with_kernel(k, time_smoothing=0.0, smoothing=zeros)
-    return candidate
+def load(name: str) -> tuple[Problem, Array, Array]:
+    return load_field(name) if name in FIELD else load_case(name)
 
 
-ABLATIONS: dict[str, Callable[[Candidate], Candidate]] = {
-    "learned covariances": lambda c: replace(c, learn_covariance=False),
-    "Hadamard factors": lambda c: replace(c, hadamard=(1, 1)),
-    "several kernels": lambda c: replace(c, kernels=c.kernels[:1]),
-    "smoothing": _unsmoothed,
-    "delayed copies": lambda c: replace(c, arrangement=replace(c.arrangement, lags=1)),
-}
+def error(name: str, estimate: Array, truth: Array) -> float:
+    """Return the error in the measure of the case's record."""
+    if name not in FIELD:
+        return relative_error(estimate, truth)
+    sizes = np.abs(estimate - truth)
+    return float(sizes.mean() if FIELD[name].measure == "MAE" else np.sqrt(np.mean(sizes**2)))
 
 
-class _Ablated(Imputer):
-    without = "nothing"
-
-    def _run(self, selection: Selection) -> None:
-        if self.without == "averaging":
-            selection.averaging = False
-        elif self.without != "nothing":
-            selection.adjust = ABLATIONS[self.without]
-        selection.run()
+def _interval_score(truth: Array, lower: Array, upper: Array, level: float) -> float:
+    outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    return float(np.mean(upper - lower + 2 / (1 - level) * outside))
 
 
-def _cases(prefixes: Sequence[str]) -> list[str]:
-    names = [name for name in CASES if name.startswith(tuple(prefixes) or "")]
+def _intervals(model: Imputer, data: Array, fill: Array, truth: Array, scored: Array) -> str:
+    """Give each level's coverage, and the score at 0.9 over that of the best constant band."""
+    covered, sharpness = [], np.nan
+    for level in _LEVELS:
+        lower, upper = (bound[scored] for bound in model.interval(data, level))
+        covered.append(f"{np.mean((lower <= truth) & (truth <= upper)):.3f}")
+        if level == 0.9:
+            width = np.quantile(np.abs(fill - truth), level)
+            constant = _interval_score(truth, fill - width, fill + width, level)
+            sharpness = _interval_score(truth, lower, upper, level) / constant
+    return f"  cover {'/'.join(covered)}  sharp {sharpness:.2f}"
+
+
+def _low_rank_alone(model: Any, data: Array) -> Array:
+    """Average the KReTTaH models, of a search of their own if the local kernel cut theirs short."""
+    if not any(trial["round"] == "polish" for trial in model.trials_):
+        with mock.patch.object(exploring, "candidate_layouts", return_value=[]):
+            model = Imputer(**model.get_params()).fit(data)
+    members = zip(model.weights_, model.estimators_, strict=True)
+    return np.asarray(sum(weight * estimator.reconstruct() for weight, estimator in members))
+
+
+def _local_alone(model: Any, data: Array, positions: Array) -> Array:
+    """Fill with the local kernel that has the most weight, or else with the plainest."""
+    combination, entries = model.model_.combination, observe(data)
+    with serial_blas() as threads:
+        if combination.kernels:
+            weights = combination.combiner.mixture.table.mean(axis=(0, 1))[1:]
+            kernel = combination.kernels[np.argmax(weights[: len(combination.kernels)])]
+            return kernel.fill(entries, budget.MEAN_STEPS, threads).at(positions)
+        layout = candidate_layouts(data.shape, combination.axes)[0]
+        return learn(entries, layout, budget.SCHEDULES[0], 0, threads=threads)[1].at(positions)
+
+
+def _tried(model: Imputer) -> str:
+    """Count the fits with each of the paper's ingredients, and give their weight in the end."""
+    tests = {
+        "Hadamard": lambda settings: tuple(settings["hadamard"]) != (1, 1),
+        "learned": lambda settings: settings["learn_covariance"],
+        "kernels": lambda settings: settings["n_kernels"] > 1,
+    }
+    return "  ".join(
+        f"{name} {sum(map(test, model.trials_))} fits, {sum(s['weight'] for s in model.settings_ if test(s)):.2f}"
+        for name, test in tests.items()
+    )
+
+
+def run(prefixes: Sequence[str], effort: str, ablation: bool = False) -> None:
+    names = [name for name in (*FIELD, *CASES) if name.startswith(tuple(prefixes) or "")]
     if not names:
-        raise ValueError(f"No case starts like that. The cases are: {', '.join(CASES)}")
-    return names
-
-
-def run(prefixes: Sequence[str], effort: str) -> None:
-    for name in _cases(prefixes):
-        problem, truth, scored = load_case(name)
-        model: Any = Imputer(time_axis=problem.time_axis, effort=effort, random_state=0)
-        filled, seconds = timed(lambda: model.fit_transform(problem.data))  # noqa: B023
-        line = f"{name:28}NRMSE {relative_error(filled[scored], truth[scored]):.4f}"
-        line += f"  estimated {model.estimated_error_:.4f}  {seconds:4.0f} s"
-        if name.startswith("hangzhou"):
-            line += "  MAPE / RMSE {:.2f} / {:.2f}".format(
-                *mape_and_rmse(filled[scored], truth[scored])
-            )
+        raise ValueError(f"No case starts like that. The cases are: {', '.join([*FIELD, *CASES])}")
+    warnings.simplefilter("ignore", UserWarning)
+    for name in names:
+        problem, whole, scored = load(name)
+        data, truth = problem.data, whole[scored]
+        model = Imputer(time_axis=problem.time_axis, effort=effort, random_state=0)
+        filled, seconds = timed(partial(model.fit_transform, data))
+        fill = filled[scored]
+        line = f"{name:27}{error(name, fill, truth):<8.4g}{seconds:4.0f} s"
+        line += f"  estimate {model.estimated_error_ / relative_error(fill, truth):.2f}"
+        line += "  shares " + "/".join(f"{share:.2f}" for share in model.shares_.values())
+        if data.size < _LARGEST:
+            line += _intervals(model, data, fill, truth, scored)
+        if ablation:
+            line += f"\n    KReTTaH alone {error(name, _low_rank_alone(model, data)[scored], truth):.4g}"
+            if data.size < _LARGEST or model.shares_["local kernel"]:
+                local = _local_alone(model, data, np.flatnonzero(scored))
+                line += f"  local kernel alone {error(name, np.where(np.isnan(local), fill, local), truth):.4g}"
+            line += f"  {_tried(model)}"
         print(line, flush=True)
-
-
-def ablation(prefixes: Sequence[str], effort: str) -> None:
-    """Repeat the whole selection with one ingredient forbidden."""
-    for name in _cases(prefixes):
-        problem, truth, scored = load_case(name)
-        errors = {}
-        for without in ("nothing", *ABLATIONS, "averaging"):
-            model = _Ablated(time_axis=problem.time_axis, effort=effort, random_state=0)
-            model.without = without
-            errors[without] = relative_error(
-                model.fit_transform(problem.data)[scored], truth[scored]
-            )
-            change = errors[without] / errors["nothing"] - 1
-            print(f"{name:28}without {without:21}{errors[without]:.4f}  {change:+.1%}", flush=True)

@@ -65,7 +65,7 @@ def steps() -> None:
     rng = np.random.default_rng(0)
     u, v = (rng.standard_normal(shape, np.float32) for shape in ((3392, 100), (100, 7592)))
     e = u @ v
-    for seen, target in (0.3, 2.0), (0.1, 1.2), (0.01, 0.6):
+    for seen, target in (0.3, 1.3), (0.1, 0.9), (0.01, 0.4):
         data = _volume(_COBRE, seen)
         _model(1).fit(data)  # compiles the loops, or loads them
         unit = median_seconds(lambda: (np.dot(u, v, out=e), e @ v.T, u.T @ e), 11)

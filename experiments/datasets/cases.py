@@ -10,7 +10,7 @@ from pymanopt_tt.linalg import Array
 
 CASES = [
     *(f"{network}-seen{share}" for network in ("ema", "bf") for share in (10, 30, 50)),
-    *(f"hangzhou-{gaps}-missing{share}" for gaps in ("random", "days") for share in (20, 40, 70)),
+    *(f"hangzhou-{gaps}" for gaps in ("random-missing40", "random-missing70", "days-missing40")),
     *(f"fmri-seen{share}" for share in (10, 30)),
 ]
 

@@ -1,0 +1,64 @@
+"""How often inference from filled data covers the truth: Rubin's rules, and the single fill."""
+
+import warnings
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import stats
+
+from krettah import Imputer
+from pymanopt_tt.linalg import Array
+
+_TRIALS, _DRAWS, _ROWS = 100, 20, 300
+_MISSING, _CORRELATION, _LEVEL = 0.3, 0.6, 0.95
+
+
+def _estimates(table: Array) -> Array:
+    """Return the first column's mean and Fisher's z of a correlation, each with its variance."""
+    fisher = np.arctanh(np.corrcoef(table[:, :2].T)[0, 1])
+    return np.array(
+        [[table[:, 0].mean(), table[:, 0].var(ddof=1) / len(table)], [fisher, 1 / (len(table) - 3)]]
+    )
+
+
+def rubin_half_widths(estimates: Array) -> Array:
+    """Return the intervals' half widths, from estimates of shape ``(draws, quantities, 2)``."""
+    count = len(estimates)
+    within, between = (
+        estimates[..., 1].mean(axis=0),
+        (1 + 1 / count) * estimates[..., 0].var(axis=0, ddof=1),
+    )
+    freedom = (count - 1) * (1 + within / between) ** 2
+    return stats.t.ppf((1 + _LEVEL) / 2, freedom) * np.sqrt(within + between)
+
+
+def trial(seed: int, effort: str) -> Array:
+    """Say whether each of the two is covered: with the draws, the single fill, and no gaps."""
+    rng = np.random.default_rng(seed)
+    covariance = _CORRELATION + (1 - _CORRELATION) * np.eye(4)
+    table = rng.multivariate_normal(np.zeros(4), covariance, _ROWS)
+    data = np.where(rng.random(table.shape) < _MISSING, np.nan, table)
+    model, truth = (
+        Imputer(effort=effort, n_jobs=1, random_state=seed),
+        [0, np.arctanh(_CORRELATION)],
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        filled = model.fit_transform(data)
+    draws = np.array([_estimates(draw) for draw in model.sample(data, _DRAWS, seed)])
+    covered = [np.abs(draws[..., 0].mean(axis=0) - truth) <= rubin_half_widths(draws)]
+    for single in map(_estimates, (filled, table)):
+        covered.append(
+            np.abs(single[:, 0] - truth) <= stats.norm.ppf((1 + _LEVEL) / 2) * single[:, 1] ** 0.5
+        )
+    return np.array(covered)
+
+
+def run(effort: str) -> None:
+    counts = np.sum(Parallel(-1)(delayed(trial)(seed, effort) for seed in range(_TRIALS)), axis=0)
+    for name, (mean, correlation) in zip(
+        (f"{_DRAWS} draws", "the single fill", "no gaps"), counts, strict=True
+    ):
+        print(
+            f"{name:18}covers the mean in {mean}, and the correlation in {correlation}, of {_TRIALS} trials"
+        )

@@ -1,0 +1,38 @@
+"""How `impute` uses two cores, and its memory on a whole fMRI run."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+from experiments.benchmarks.measure import in_new_process, show, timed
+from experiments.datasets.cases import load_case
+from krettah import impute
+
+_CASES = ("hangzhou-random-missing40", "ema-seen30")
+
+
+def _fill(name: str, effort: str) -> float:
+    problem = load_case(name)[0]
+    return timed(partial(impute, problem.data, None, problem.time_axis, 0, effort=effort))[1]
+
+
+def cores(effort: str) -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    impute(np.where(np.eye(20), np.nan, np.arange(20.0)), effort="fast")  # loads the compiled loops
+    for name in _CASES:
+        problem = load_case(name)[0]
+        fill = partial(impute, problem.data, None, problem.time_axis, 0, effort=effort)
+        one, two = (timed(partial(fill, n_jobs=jobs))[1] for jobs in (1, 2))
+        print(f"{name}: {one:.1f} s on one core, and {two:.1f} s on two")
+        show("  time on two over that on one", two / one, "x", round(1 / 1.75, 3))
+
+
+def memory(effort: str) -> None:
+    seconds, peak = in_new_process(_fill, "fmri-seen30", effort)
+    show(
+        f"fmri-seen30 in {seconds:.0f} s: peak memory, reading the file included",
+        peak / 1e9,
+        "GB",
+        2.5,
+    )
