@@ -200,8 +200,7 @@ class Fitted(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.one_d_array = True
-        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
         return tags
 
     def _checkpoint(

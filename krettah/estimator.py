@@ -94,6 +94,7 @@ class KReTTaH(Fitted):
         alpha_: The ridge used, for each kernel.
 
     Example:
+        >>> import numpy as np
         >>> truth = np.einsum("i,j,k->ijk", *[np.linspace(1, 2, n) for n in (9, 20, 8)])
         >>> data = np.where(np.random.default_rng(0).random(truth.shape) < 0.6, truth, np.nan)
         >>> filled = KReTTaH(ranks=(2, 2), alpha=0.01).fit_transform(data)

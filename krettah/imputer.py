@@ -28,7 +28,7 @@ from krettah.ensemble.exploring import Exploration, Progress
 from krettah.ensemble.learning import Learned, learn_ensemble, provisional
 from krettah.ensemble.stream import Stream, update
 from krettah.ensemble.survey import Survey, is_dense
-from krettah.ensemble.uncertainty import Distribution, correlated_scores, distribution
+from krettah.ensemble.uncertainty import Distribution, combination_of, correlated_scores, distribution
 from krettah.estimator import KReTTaH
 from krettah.files.archive import refusing_damage
 from krettah.files.atomic import PathLike
@@ -374,6 +374,7 @@ class Imputer(Fitted):
     def _draws(self, data: Any, count: int, seed: int, mask: Any = None) -> Iterator[Any]:
         source, matched = self._match(data, mask)
         found = self._distribution(source, matched)
+        found = replace(found, sizes=combination_of(self.model_).combiner.draw_scale * found.sizes)
         with serial_blas() as threads:
             for scores in correlated_scores(self.model_, matched.data, count, seed, threads):
                 yield self._wrap(source, matched, found.at_scores(scores))

@@ -65,7 +65,8 @@ def _refined(point: Point, gradient: Ambient, normals: Sequence[Normal]) -> list
         _complement(basis, left_unfolding(part)[:, basis.shape[1] :])[0]
         for basis, part in zip(lefts, parts, strict=False)
     ]
-    parts = gradient.contract([*_widened(point[:-1], columns), point[-1]], point.right)
+    none = left_unfolding(point[-1])[:, :0]
+    parts = gradient.contract(_widened(point, [*columns, none]), point.right)
     result = []
     for left, basis, part in zip(columns, rights, parts[1:], strict=True):
         right, upper = _complement(basis, right_unfolding(part)[basis.shape[1] :].T)

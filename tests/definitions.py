@@ -2,6 +2,7 @@
 
 import numpy as np
 from hypothesis import strategies as st
+from scipy import signal
 
 
 def dense(cores):
@@ -90,3 +91,45 @@ def smooth_tensor(shape=(12, 30, 5), noise=0.02, seen=0.5, seed=0):
 def hidden_error(filled, truth, data):
     gaps = np.isnan(data)
     return np.linalg.norm(np.asarray(filled)[gaps] - truth[gaps]) / np.linalg.norm(truth[gaps])
+
+
+def ring_flows(conserved=True):
+    """The edges of many triangles, flows on them, and a copy with gaps."""
+    rng = np.random.default_rng(0)
+    edges = [(3 * ring + k, 3 * ring + (k + 1) % 3) for ring in range(25) for k in range(3)]
+    truth = np.repeat(rng.standard_normal((25, 40)), 3, axis=0)
+    if not conserved:
+        truth = rng.standard_normal((75, 3)) @ rng.standard_normal((3, 40))
+    return edges, truth, np.where(rng.random(truth.shape) < 0.6, truth, np.nan)
+
+
+def autoregression(rng, shape, memory):
+    """Series of unit variance along the last axis, each step ``memory`` times the last."""
+    noise = rng.standard_normal((*shape[:-1], shape[-1] + 200))
+    return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise)[..., 200:]
+
+
+def sensors(count=6, days=20, seed=0, outages=0.15):
+    """Hourly series with a daily profile, shared and own weather; and a copy with gaps."""
+    rng, hours = np.random.default_rng(seed), np.arange(24 * days)
+    profile = np.sin(hours * np.pi / 12 + rng.uniform(0, 1, (count, 1)))
+    weather = autoregression(rng, (count + 1, len(hours)), 0.95)
+    truth = 10 + 2 * profile + weather[0] + 0.5 * weather[1:]
+    truth = truth + 0.1 * rng.standard_normal(truth.shape)
+    out = np.repeat(rng.random((count, len(hours) // 12)) < outages, 12, axis=1)
+    return truth, np.where(out | (rng.random(truth.shape) < 0.15), np.nan, truth)
+
+
+def interpolated(data):
+    """Straight lines along the last axis."""
+
+    def line(series):
+        known = np.flatnonzero(~np.isnan(series))
+        return np.interp(np.arange(len(series)), known, series[known])
+
+    return np.apply_along_axis(line, -1, data)
+
+
+def rmse(filled, truth, data, axis=None):
+    gaps = np.isnan(data)
+    return np.sqrt(np.sum(gaps * (np.asarray(filled) - truth) ** 2, axis) / gaps.sum(axis))

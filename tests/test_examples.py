@@ -12,9 +12,7 @@ from krettah.cli.main import main
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("folder")
 
 
 def example(name):

@@ -76,7 +76,7 @@ def _on_cluster(address: str, each: Sequence[Namespace]) -> Iterator[tuple[Names
         raise ImportError("--dask needs the dask extra: pip install '.[dask]'") from None
     with Client(address, set_as_default=False) as client:
         futures = {client.submit(_fill, own, pure=False): own for own in each}
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             failure = future.exception()  # such as a worker that was killed
             yield futures[future], (str(failure), [], False) if failure else future.result()
 

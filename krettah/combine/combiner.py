@@ -31,6 +31,7 @@ _LEAST_GAIN = 0.004  # of the squared error; a smaller one is not worth the tree
 _LEAVES = 16
 _TOTAL_RATE = 9.0  # the number of trees times their learning rate
 _FASTEST_RATE = 0.2
+_LEAST_DRAW_SCALE = 0.85  # a lower one comes from a few outliers
 _OUTLIER = 5.0  # errors beyond this many times their predicted size are cut off for the trees
 
 
@@ -48,6 +49,8 @@ class Combiner:
         corrections: Their mean, times ``step`` and the size of the error, is added to the mixture.
         spreads: Their mean is the size of the error.
         quantiles: Of errors over that size, at `krettah.combine.spread.SCORES`.
+        draw_scale: The sizes' own noise widens those quantiles. That keeps intervals honest, but
+            would give draws too much variance, so their errors are multiplied by this.
     """
 
     mixture: Mixture
@@ -55,6 +58,7 @@ class Combiner:
     step: float
     spreads: list[Spread]
     quantiles: Array
+    draw_scale: float
 
     def correction(self, inputs: Array) -> Array:
         return self.step * np.mean([trees(inputs) for trees in self.corrections], axis=0)
@@ -140,8 +144,7 @@ def learn_combiner(
             corrected[test] -= _step(errors[train], moves[train], pooled[train]) * moves[test]
         step = _step(errors, moves, pooled)
     quantiles = error_quantiles(corrected / size, weights)
-    return (
-        Combiner(mixture, corrections if step else [], step, spreads, quantiles),
-        errors,
-        corrected,
-    )
+    drawn = (weights @ size**2) * np.average((corrected / size) ** 2, weights=weights)
+    scale = float(np.clip(np.sqrt(weights @ corrected**2 / (drawn or 1)), _LEAST_DRAW_SCALE, 1))
+    combiner = Combiner(mixture, corrections if step else [], step, spreads, quantiles, scale)
+    return combiner, errors, corrected

@@ -11,6 +11,7 @@ from pymanopt_tt.linalg import Array
 
 _STRATUM_PRIOR = 15.0  # gaps' worth of trust that a stratum is like the next shallower
 _SERIES_PRIOR = 30.0  # and that a series is like the others
+_OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _MOST_SERIES = 2000
 _CLEARLY = 1.0  # standard errors by which a series must lose to interpolation to go its own way
@@ -64,8 +65,13 @@ def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:
     own = _normalised(_grams(errors, weights, evidence.strata, STRATA))
     counts = _gap_counts(evidence.gaps, evidence.strata, STRATA)
     overall = _normalised(_grams(errors, weights, 0 * evidence.strata, 1))[0]
+    shared = evidence.strata // DEPTH_CLASSES
+    outages = _gap_counts(evidence.gaps, shared, 2)[1]
     for stratum in range(STRATA):
-        prior = own[stratum - 1] if stratum % DEPTH_CLASSES else own[0] if stratum else overall
+        prior = own[stratum - 1] if stratum else overall
+        if stratum == DEPTH_CLASSES:
+            trust = outages / (outages + _OUTAGE_PRIOR)
+            prior = trust * _normalised(_grams(errors, weights, shared, 2))[1] + (1 - trust) * own[0]
         trust = counts[stratum] / (counts[stratum] + _STRATUM_PRIOR)
         own[stratum] = trust * own[stratum] + (1 - trust) * prior
     squares = weights * errors[:, np.argmin(np.diagonal(overall))] ** 2

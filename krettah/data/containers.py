@@ -11,6 +11,8 @@ import numpy as np
 from krettah.data.observations import Observations, check_axis, observe
 from pymanopt_tt.linalg import Array
 
+_BEYOND_CHANCE = 2  # a few series are often all missing at once, which deserves no warning
+
 
 @dataclass(frozen=True)
 class Labelled:
@@ -122,7 +124,10 @@ class Input:
         """Name the slices with nothing observed, apart from those outside ``domain``."""
         data = self.observations
         for axis in range(len(data.shape)):
-            empty = data.sums([axis]) == 0
+            empty, size = data.sums([axis]) == 0, data.size // data.shape[axis]
+            by_chance = data.shape[axis] * (1 - data.density) ** size
+            if size == 1 or np.count_nonzero(empty) < _BEYOND_CHANCE * (by_chance - 1):
+                continue
             if domain is not None:
                 others = tuple(k for k in range(domain.ndim) if k != axis)
                 empty = empty & domain.any(axis=others, keepdims=True)

@@ -118,6 +118,8 @@ def check_mask(mask: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _value_type(dtype: np.dtype) -> type:
+    if dtype.kind == "c":
+        raise ValueError("Complex data not supported: give real numbers, one part at a time")
     if dtype.kind not in "biuf":
         raise ValueError(f"The data must be real numbers, with NaN for gaps, not {dtype}")
     return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64

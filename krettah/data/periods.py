@@ -16,6 +16,7 @@ _SIGNIFICANT = 6.0  # standard errors; a search over all lags needs more than th
 _NEARLY_DEEPEST = 0.7  # a shorter lag this deep is the period, and the deeper one its multiple
 _SWING = 1.1  # asks for a dip of 0.64 over three cycles, and of 0.2 over thirty
 _LONGER_DIP = 0.85  # a multiple is a period of its own if it is this much lower than both sides
+_WEEK = 7  # the one multiple that is likely enough to be believed after a few cycles
 _MOST_MULTIPLE = 400  # covers the days of a year
 
 
@@ -51,7 +52,8 @@ def _variogram(series: Array) -> tuple[Array, Array]:
     return np.interp(np.arange(length), valid, total[valid] / pairs[valid]), pairs
 
 
-def _first_period(variogram: Array, pairs: Array) -> int | None:
+def _first_periods(variogram: Array, pairs: Array) -> tuple[int, ...]:
+    """Return the deepest period, after the shortest that divides it if there is one."""
     from scipy.signal import find_peaks
 
     lags, found = find_peaks(-variogram[: len(variogram) // _FEWEST_CYCLES + 2], prominence=1e-6)
@@ -70,9 +72,17 @@ def _first_period(variogram: Array, pairs: Array) -> int | None:
         (lags >= _SHORTEST) & (depths > np.maximum(_DIP, noise) * heights) & np.array(again, bool)
     )
     if not real.any():
-        return None
+        return ()
     shares = (depths / heights)[real]
-    return int(lags[real][np.argmax(shares >= _NEARLY_DEEPEST * shares.max())])
+    period = int(lags[real][np.argmax(shares >= _NEARLY_DEEPEST * shares.max())])
+    # The slope of a strong week shifts the dip of a day by a step or so.
+    counts = np.round(period / lags[real]).astype(int)
+    parts = [
+        period // count
+        for lag, count in zip(lags[real], counts, strict=True)
+        if count >= _SHORTEST and not period % count and abs(period // count - lag) <= 1
+    ]
+    return (*map(int, parts[:1]), period)
 
 
 def find_periods(data: Observations, axes: Axes) -> tuple[int, ...]:
@@ -84,12 +94,13 @@ def find_periods(data: Observations, axes: Axes) -> tuple[int, ...]:
     if not len(series):
         return ()
     variogram, pairs = _variogram(series)
-    period = _first_period(variogram, pairs)
-    if period is None:
-        return ()
+    if len(found := _first_periods(variogram, pairs)) != 1:
+        return found
+    (period,) = found
     at = variogram[::period][: min(length // period // _FEWEST_CYCLES + 2, _MOST_MULTIPLE)]
     for multiple in range(_SHORTEST, len(at) - 1):
         lowest = at[multiple] <= min(at[multiple - 1], at[multiple + 1])
-        if lowest and at[multiple] < _LONGER_DIP * np.median(at[1:multiple]):
+        chance = 0 if multiple == _WEEK else _SWING * np.sqrt(multiple * period / length)
+        if lowest and at[multiple] < min(_LONGER_DIP, 1 - chance) * np.median(at[1:multiple]):
             return period, multiple * period
     return (period,)

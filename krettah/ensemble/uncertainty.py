@@ -17,7 +17,6 @@ from krettah.local.kernel import learn
 from krettah.local.layout import candidate_layouts
 from pymanopt_tt.linalg import Array
 
-_MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal value
 _DRAW_WORK = 2.0  # that a local kernel learned for the draws alone may take
 
 
@@ -77,6 +76,13 @@ def distribution(
     )
 
 
+def _normal_sizes(noise: Array, rng: np.random.Generator) -> Array:
+    """Give the noise the sizes of a standard normal sample, keeping their order and the signs."""
+    sizes = np.empty(len(noise))
+    sizes[np.argsort(np.abs(noise))] = np.sort(np.abs(rng.standard_normal(len(noise))))
+    return np.copysign(sizes, noise)
+
+
 def correlated_scores(
     ensemble: Ensemble, data: Observations, count: int, seed: int, threads: int
 ) -> Iterator[Array]:
@@ -103,5 +109,5 @@ def correlated_scores(
             noise = draw.series.reshape(-1)[places] - mean
             noise = np.where(np.isnan(noise), rng.standard_normal(len(gaps)), noise)
             spread = learn_spread(noise, series, classes, len(combination.levels.scale))
-            scores[gaps] = noise / spread(series, classes) * _MEAN_SIZE
+            scores[gaps] = _normal_sizes(noise / spread(series, classes), rng)
         yield scores.reshape(data.shape)

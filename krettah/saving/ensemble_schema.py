@@ -128,6 +128,7 @@ def _write_combination(combination: Combination) -> Record:
             for each in combiner.spreads
         ],
         "quantiles": combiner.quantiles,
+        "draw_scale": combiner.draw_scale,
     }
 
 
@@ -145,6 +146,7 @@ def _read_combination(record: Record) -> Combination:
             Spread(s["series"], s["strata"], optional(trees, s["trees"])) for s in record["spreads"]
         ],
         quantiles=record["quantiles"],
+        draw_scale=record["draw_scale"],
     )
     roles = ("order", "along", "timed", "ordered", "spatial", "cycle", "periods", "own_levels")
     return Combination(

@@ -6,6 +6,7 @@ widely shared as its original.
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from itertools import count
 from math import prod
@@ -23,6 +24,8 @@ _SPARSEST = 1e-3  # below this density all gaps are one, and the entries count a
 _SHARED = 0.9  # an outage takes at least this share of the series
 _CHANCE = 1e-3  # a pattern that scattered gaps would show more often than this is no pattern
 _ROUNDS = 40
+_FEW_OUTAGES = 8  # chance would leave so few out of most folds, so each fold is given one,
+_OUTAGE_SHARE = 0.05  # if they make up this share of the gaps
 _LARGE_GAP_SHARE = 2.0  # a fold grows to this many times its size to hold the largest gap whole
 _PROBE_SHARE = 0.08  # of a fold, for gaps longer than any real one
 _PROBE_LENGTHS = (4, 12, 36, 108)
@@ -117,23 +120,34 @@ class _Pieces:
         self.sizes = self.sizes[self.sizes > 0]
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.outages = np.bincount(ndimage.label(outages)[0])[1:]  # their lengths
+        self._outage_starts = np.flatnonzero(np.diff(outages, prepend=False) & outages)
+
+    def _in_phase(self, shifts: Array, lengths: Array) -> Array:
+        """Move gaps of a period or more by whole periods, so that a lost day stays one day."""
+        period = min(self.axes.periods, default=1)
+        return np.where(lengths >= period, shifts - shifts % period, shifts)
 
     def copies(self, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """Move about this share of the gaps at random. Return positions, and a gap for each."""
         chosen = np.flatnonzero(rng.random(len(self.sizes)) < share)
         gap, steps = _ragged(self.sizes[chosen])
         index = np.unravel_index(self.positions[self.starts[chosen][gap] + steps], self.shape)
-        shifts = (rng.integers(size, size=len(chosen))[gap] for size in self.shape)
-        moved = tuple(i + shift for i, shift in zip(index, shifts, strict=True))
+        shifts = [rng.integers(size, size=len(chosen)) for size in self.shape]
+        shifts[self.axes.along] = self._in_phase(shifts[self.axes.along], self.sizes[chosen])
+        moved = tuple(i + shift[gap] for i, shift in zip(index, shifts, strict=True))
         own = np.ravel_multi_index(moved, self.shape, mode="wrap")
+        shared, outage = self.moved_outages(rng.random(len(self.outages)) < share, rng)
+        return np.append(own, shared), np.append(gap, outage + len(chosen))
+
+    def moved_outages(self, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         series, length = self.axes.matrix_shape(self.shape)
-        lengths = np.minimum(
-            self.outages[rng.random(len(self.outages)) < share], max(length // 4, 1)
-        )
+        lengths = np.minimum(self.outages[chosen], max(length // 4, 1))
         outage, steps = _ragged(lengths)
-        times = (rng.integers(length, size=len(lengths))[outage] + steps) % length
+        firsts = self._outage_starts[chosen]
+        firsts = firsts + self._in_phase(rng.integers(length, size=len(firsts)) - firsts, lengths)
+        times = (firsts[outage] + steps) % length
         shared = _from_matrix(np.arange(series)[:, None], times, self.shape, self.axes)
-        return np.append(own, shared), np.append(gap, np.tile(outage, series) + len(chosen))
+        return shared, np.tile(outage, series)
 
 
 def _ragged(sizes: Array) -> tuple[Array, Array]:
@@ -173,10 +187,17 @@ def _copied(
 ) -> Array | None:
     """Return a gap's number for each entry, or -1; None if no copies come near this size."""
     gap_of, used = np.full(len(data), -1, np.int32), 0
-    total = pieces.sizes.sum() + pieces.outages.sum() * pieces.axes.matrix_shape(data.shape)[0]
+    shared = pieces.outages.sum() * pieces.axes.matrix_shape(data.shape)[0]
+    total, outages = pieces.sizes.sum() + shared, pieces.outages
+    if len(outages) <= _FEW_OUTAGES and shared > _OUTAGE_SHARE * total:
+        chosen = rng.choice(len(outages), 1, p=outages / outages.sum())
+        entries = _entries(data, *pieces.moved_outages(chosen, rng))[0]
+        gap_of[entries], used, size = 0, 1, max(size, len(entries) + size // 2)
+        pieces, total = copy(pieces), total - shared
+        pieces.outages = outages[:0]
     for _ in range(_ROUNDS):
         room = size - np.count_nonzero(gap_of >= 0)
-        if room < 0.1 * size:
+        if room < 0.1 * size or not total:
             break
         entries, gaps = _entries(data, *pieces.copies(1.3 * room / (total * data.density), rng))
         sizes = np.bincount(gaps)

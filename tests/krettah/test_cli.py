@@ -18,7 +18,7 @@ from scipy.io import loadmat, savemat
 
 import krettah
 from krettah.cli.main import main
-from tests.definitions import hidden_error, smooth_tensor
+from tests.definitions import hidden_error, ring_flows, smooth_tensor
 
 TRUTH, DATA = smooth_tensor()
 SEEN = ~np.isnan(DATA)
@@ -26,18 +26,8 @@ QUICK = "--effort fast"
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def source(folder):
     np.save("in.npy", DATA)
-
-
-@pytest.fixture
-def run(capsys):
-    def call(command, status=0):
-        assert main(command.split()) == status
-        return capsys.readouterr()
-
-    return call
 
 
 def check(filled):
@@ -146,14 +136,13 @@ def report(run):
     times = pd.date_range("2024-01-01", periods=150, freq="48min", name="time")
     names = [f"{k}-{k + 1}" for k in range(12)]
     frame = pd.DataFrame(DATA.transpose(2, 1, 0).reshape(150, 12), times, names)
-    frame.to_csv("plain.csv")
     frame.assign(**{"11-12": np.nan}).rename(columns=lambda name: HOSTILE + name).to_csv("in.csv")
     err = run(f"impute in.csv -o out.csv --period day --min 0 --mark --report r.html {QUICK}").err
     assert f"Warning: Nothing is observed at {HOSTILE}11-12" in err
     return os.path.abspath("r.html")
 
 
-def test_table_with_a_report_and_a_graph(report, run):
+def test_table_with_a_report(report):
     result = pd.read_csv("out.csv", index_col=0).to_numpy().reshape(5, 30, 24).transpose(2, 1, 0)
     assert hidden_error(result[:11], TRUTH[:11], DATA[:11]) < 0.1
     assert_array_equal(result[12:23], ~SEEN[:11])
@@ -161,8 +150,22 @@ def test_table_with_a_report_and_a_graph(report, run):
         page = stream.read()
     assert "<script" not in page and "&lt;script&gt;" in page and "Estimated error" in page
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * 3
-    np.savetxt("edges.txt", [(k, k + 1) for k in range(20)], "%d")
-    run(f"impute plain.csv -o graph.csv --graph edges.txt {QUICK}")
+    assert all(text in page for text in ("--period day", krettah.__version__, "Typical error"))
+
+
+def test_a_graph_is_matched_to_the_columns_and_lowers_the_error(run):
+    edges, truth, data = ring_flows()
+    np.savetxt("edges.txt", edges[::-1], "%d")
+    pd.DataFrame(data.T, columns=[f"{a}-{b}" for a, b in edges]).to_csv("in.csv", index=False)
+    run("impute in.csv -o plain.csv")
+    run("impute in.csv -o graph.csv --graph edges.txt")
+    plain, graph = (pd.read_csv(f"{name}.csv").to_numpy().T for name in ("plain", "graph"))
+    assert hidden_error(graph, truth, data) < 0.9 * hidden_error(plain, truth, data)
+
+
+def test_a_time_budget_reaches_the_search(run):
+    run("impute in.npy -o out.npy --time-budget 0 --save-model model")
+    assert len(krettah.load("model").trials_) == 1 and np.isfinite(np.load("out.npy")).all()
 
 
 def test_report_in_a_browser(report, tmp_path):
@@ -237,7 +240,7 @@ def test_outputs_are_checked_first_and_replaced_only_on_request(run):
         ("in.npy --mask infinite.npy", "mask has shape"),
         ("in.npy --ranks 0 3", "ranks must be positive"),
         ("in.npy --time-axis 5", "from 0 to 2"),
-        ("in.npy --period 7", "for tables"),
+        ("in.npy --period day", "no dates"),
         ("in.npy --min 3 --max 2", "bounds"),
         ("in.npy --max-memory 1KB", "limit is 1 KB"),
         ("in.npy --max-memory lots", "such as 500MB"),

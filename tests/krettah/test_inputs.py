@@ -70,7 +70,9 @@ def test_constant_data(fill, value):
 def test_axes_of_length_one(fill, shape):
     filled = fill(DATA.reshape(shape))
     assert filled.shape == shape
-    assert hidden_error(filled.reshape(DATA.shape), TRUTH, DATA) < 0.45
+    means = np.nanmean(DATA, axis=(1, 2), keepdims=True) + 0 * TRUTH
+    error = hidden_error(filled.reshape(DATA.shape), TRUTH, DATA)
+    assert error < 0.6 * hidden_error(means, TRUTH, DATA)
 
 
 @pytest.mark.filterwarnings("ignore:Nothing is observed")

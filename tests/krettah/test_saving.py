@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import krettah
 from krettah import Imputer, KReTTaH
-from krettah.files.archive import VERSION
+from krettah.files.archive import VERSION, read_archive, write_archive
 from krettah.files.atomic import replacing
 from tests.definitions import hidden_error, smooth_tensor
 
@@ -137,3 +137,37 @@ def test_a_real_kill_and_a_real_ctrl_c(tmp_path, number):
     model.set_params(callback=fractions.append)
     assert_array_equal(model.fit_transform(DATA, checkpoint=checkpoint), expected)
     assert fractions[0] > 0.05
+
+
+def test_a_checkpoint_with_another_domain_or_wrong_types_is_refused(tmp_path):
+    path, model = tmp_path / "checkpoint", Imputer(time_budget=0, random_state=0)
+    domain = np.arange(12)[:, None, None] > 0
+    model.fit(DATA, checkpoint=path, domain=domain)
+    model.fit(DATA, checkpoint=path, domain=np.broadcast_to(domain, DATA.shape))
+    with pytest.raises(ValueError, match="another domain"):
+        model.fit(DATA, checkpoint=path)
+    content = read_archive(path)[1]
+    content["checkpoint"]["progress"]["chains"] = 7
+    write_archive(path, content, overwrite=True)
+    with pytest.raises(ValueError, match="damaged"):
+        model.fit(DATA, checkpoint=path, domain=domain)
+
+
+def test_a_version_1_imputer_has_estimators_and_says_that_it_has_no_intervals():
+    model, stored = krettah.load(SAVED / "v1-imputer.zip"), np.load(SAVED / "v1.npz")
+    members = [estimator.reconstruct() for estimator in model.estimators_]
+    assert_allclose(np.tensordot(model.weights_, members, 1), stored["imputer"], rtol=1e-4)
+    gaps = np.isnan(stored["data"])
+    assert_allclose(model.transform(stored["data"])[gaps], stored["imputer"][gaps], rtol=1e-4)
+    assert f"{model.estimated_error_:.4g}" in model.summary()
+    with pytest.raises(ValueError, match="earlier release"):
+        model.interval(stored["data"])
+
+
+def test_a_full_disk_costs_the_checkpoint_and_not_the_fit(tmp_path, monkeypatch):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="checkpoint was not saved"):
+        assert KReTTaH(max_iter=3).fit(DATA, checkpoint=tmp_path / "checkpoint").n_iter_ == 3

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, sparse
+from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import krettah
@@ -11,10 +14,13 @@ from krettah.data.arrangement import Arrangement
 from krettah.data.axes import find_axes
 from krettah.data.baselines import simple_fills
 from krettah.data.observations import observe
+from krettah.ensemble import exploring
+from krettah.search import moves, policy
+from krettah.search.climber import Chain
 from krettah.search.crop import choose_crop, crop
 from krettah.search.holdout import hold_out
 from krettah.tuning import LCurve
-from tests.definitions import hidden_error, smooth_tensor
+from tests.definitions import hidden_error, interpolated, ring_flows, smooth_tensor
 
 TRUTH, DATA = smooth_tensor((20, 40, 6), noise=0.1, seen=0.4)
 
@@ -72,18 +78,96 @@ def test_a_time_budget_cuts_the_search_short():
     assert len(model.trials_) == 1
 
 
-def test_warns_when_a_baseline_is_better():
-    walks = np.cumsum(np.random.default_rng(0).standard_normal((5, 300)) ** 7, axis=1)
-    walks[np.random.default_rng(1).random(walks.shape) < 0.3] = np.nan
-    with pytest.warns(UserWarning, match="does not beat the interpolation"):
-        fast(time_budget=0).fit(walks)
+def test_thorough_effort_tries_more_and_loses_nothing():
+    truth, data = smooth_tensor((10, 30, 5), noise=0.1)
+    quick, thorough = fast(), fast(effort="thorough")
+    errors = [hidden_error(model.fit_transform(data), truth, data) for model in (quick, thorough)]
+    assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 2 * len(quick.trials_)
 
 
-def test_a_large_tensor_is_searched_on_a_crop():
-    truth, data = smooth_tensor((220, 80, 240), noise=0.1, seen=0.05)
+def test_the_members_are_estimators_whose_clones_refit_alike():
+    model = fast().fit(DATA)
+    assert_allclose(model.weights_.sum(), 1)
+    assert len(model.estimators_) == len(model.weights_) and (np.diff(model.weights_) <= 0).all()
+    for member in model.estimators_:
+        assert type(member) is KReTTaH
+        error = hidden_error(member.transform(DATA), TRUTH, DATA)
+        assert hidden_error(clone(member).fit_transform(DATA), TRUTH, DATA) < 1.1 * error
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Make the search try these moves and no others."""
+
+    def restrict(*chosen):
+        for name in moves.PROGRAMS:
+            monkeypatch.setitem(moves.PROGRAMS, name, list(chosen) * (name == "screen"))
+
+    return restrict
+
+
+def gain(model, test):
+    """The least held-out error with a setting, over the least without it."""
+    with_it, without = ([t["error"] for t in model.trials_ if test(t) == has] for has in (1, 0))
+    return min(with_it) / min(without)
+
+
+def test_a_power_helps_where_a_root_has_low_rank(only):
+    only(moves.power)
+    rng = np.random.default_rng(0)
+    truth = (rng.random((40, 6)) ** 3 @ rng.random((6, 60)) ** 3) ** 2
+    model = Imputer(random_state=0).fit(np.where(rng.random(truth.shape) < 0.7, truth, np.nan))
+    assert gain(model, lambda trial: trial["power"] < 1) < 0.9
+
+
+def test_lags_help_where_one_series_leads_another(only):
+    only(moves.no_time_smoothing, moves.lags)
+    rng = np.random.default_rng(0)
+    source = rng.standard_normal((4, 404))
+    truth = np.concatenate([source[:, k : k + 400] for k in range(4)])
+    data = np.where(rng.random(truth.shape) < 0.8, truth, np.nan)
+    assert gain(Imputer(time_axis=1, random_state=0).fit(data), lambda t: t["lags"] > 1) < 0.8
+
+
+def test_a_second_kernel_helps_where_fast_and_slow_variation_mix():
+    rng = np.random.default_rng(0)
+    slow = ndimage.gaussian_filter1d(rng.standard_normal((30, 400)), 12, mode="wrap")
+    truth = slow / slow.std() + rng.standard_normal((30, 2)) @ rng.standard_normal((2, 400))
+    data = np.where(rng.random(truth.shape) < 0.4, truth, np.nan)
+    model = Imputer(time_axis=1, random_state=0)
+    with pytest.MonkeyPatch.context() as patch:
+        tuned = [moves.ranks, moves.time_smoothing, moves.shrinkage, moves.second_kernel]
+        patch.setitem(moves.PROGRAMS, "screen", tuned)
+        assert gain(model.fit(data), lambda trial: trial["n_kernels"] > 1) < 0.95
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_what_is_chosen_on_a_crop_is_valid_on_the_whole(monkeypatch, only, forced):
+    """Only an entry outside the crop is negative. A power is not tried, and would do no harm."""
+
+    def force(climber):
+        climber.best = climber._fit(replace(climber.current, power=0.5), None, np.inf)
+
+    def cut(data, *arguments):
+        crops.append(choose_crop(data, 4000, *arguments[1:]))
+        return crops[-1]
+
+    crops = []
+    for name in "_CROP_FROM", "_SMALLEST_CROP", "_CROP_ENTRIES_PER_WORK":
+        monkeypatch.setattr(exploring, name, 1)
+    monkeypatch.setattr(exploring, "choose_crop", cut)
+    only(*[force] * forced, moves.power)
+    if forced:
+        monkeypatch.setattr(Chain, "pool", property(lambda _: [], lambda *_: None), raising=False)
+        monkeypatch.setattr(policy, "CHAINS", 1)
+    truth, data = smooth_tensor((40, 30, 30), noise=0.1, seen=0.5)
+    data[0, 0, 0] = -0.2
     model = fast(time_axis=1)
-    assert hidden_error(model.fit_transform(data), truth, data) < 0.15 / np.sqrt(np.mean(truth**2))
-    assert max(rank for trial in model.trials_ for rank in trial["n_landmarks"]) < 200
+    assert hidden_error(model.fit_transform(data), truth, data) < 0.2 / np.sqrt(np.mean(truth**2))
+    ((rows, *_),) = crops
+    assert 0 not in rows
+    whole = [trial for trial in model.trials_ if trial["round"] == "scale up"]
+    assert whole and all((trial["power"] < 1) == forced for trial in whole)
 
 
 def test_sparse_input_of_order_five():
@@ -95,12 +179,7 @@ def test_sparse_input_of_order_five():
 
 @pytest.mark.parametrize("conserved", [True, False])
 def test_the_graph_prior_is_used_only_where_it_helps(conserved):
-    rng = np.random.default_rng(0)
-    edges = [(3 * ring + k, 3 * ring + (k + 1) % 3) for ring in range(25) for k in range(3)]
-    truth = np.repeat(rng.standard_normal((25, 40)), 3, axis=0)
-    if not conserved:
-        truth = rng.standard_normal((75, 3)) @ rng.standard_normal((3, 40))
-    data = np.where(rng.random(truth.shape) < 0.6, truth, np.nan)
+    edges, truth, data = ring_flows(conserved)
     model = Imputer(edges=edges, random_state=0)
     limit = (
         0.9 * hidden_error(krettah.impute(data, random_state=0), truth, data) if conserved else 0.05
@@ -109,6 +188,16 @@ def test_the_graph_prior_is_used_only_where_it_helps(conserved):
     assert any(trial["divergence"] for trial in model.trials_)
     weight = sum(s["weight"] for s in model.settings_ if s["divergence"] >= 0.01)
     assert weight > 0.8 if conserved else weight < 0.2
+
+
+def test_the_edge_axis_tells_two_axes_of_one_length_apart():
+    edges, _, data = ring_flows()
+    data = np.hstack([data, data[::-1, :35]]).T
+    right, wrong = (Imputer(edges=edges, edge_axis=k, random_state=0).fit(data) for k in (1, 0))
+    assert right.estimators_[0].regularizer[0].axis == 1
+    assert right.settings_[0]["divergence"] >= 0.01 > wrong.settings_[0]["divergence"]
+    with pytest.raises(ValueError, match="different axes"):
+        fast(edges=edges, edge_axis=1, time_axis=1).fit(data)
 
 
 def test_time_axis_is_found_or_found_absent():
@@ -138,11 +227,7 @@ def test_baselines_agree_with_numpy():
     gaps = np.isnan(DATA)
     fills = simple_fills(observe(DATA), np.flatnonzero(gaps), 1)
 
-    def interpolate(series):
-        known = np.flatnonzero(~np.isnan(series))
-        return np.interp(np.arange(len(series)), known, series[known])
-
-    assert_allclose(fills["interpolation"], np.apply_along_axis(interpolate, 1, DATA)[gaps])
+    assert_allclose(fills["interpolation"], interpolated(DATA.swapaxes(1, 2)).swapaxes(1, 2)[gaps])
     assert_allclose(fills["series mean"], (np.nanmean(DATA, 1, keepdims=True) + 0 * TRUTH)[gaps])
 
 

@@ -118,6 +118,8 @@ def test_overestimated_ranks_stay_finite(optimizer, start, hand_written):
     result = optimizer(verbosity=0, max_iterations=12).run(problem, initial_point=point)
     assert all(np.isfinite(core).all() for core in result.point)
     assert result.cost <= problem.cost(point)
+    if start != "zero":  # there every direction is singular, and a run may end at once
+        assert result.cost < 0.1 * problem.cost(point)
 
 
 def test_order_50_needs_no_dense_tensor():
