@@ -28,7 +28,12 @@ from krettah.ensemble.exploring import Exploration, Progress
 from krettah.ensemble.learning import Learned, learn_ensemble, provisional
 from krettah.ensemble.stream import Stream, update
 from krettah.ensemble.survey import Survey, is_dense
-from krettah.ensemble.uncertainty import Distribution, combination_of, correlated_scores, distribution
+from krettah.ensemble.uncertainty import (
+    Distribution,
+    combination_of,
+    correlated_scores,
+    distribution,
+)
 from krettah.estimator import KReTTaH
 from krettah.files.archive import refusing_damage
 from krettah.files.atomic import PathLike

@@ -9,7 +9,7 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers import ConjugateGradient
 
-from pymanopt_tt.algebra import check_cores, ranks_of, round_train, shape_of
+from pymanopt_tt.algebra import add, check_cores, ranks_of, round_train, scaled, shape_of
 from pymanopt_tt.ambient import Ambient, Train
 from pymanopt_tt.growth import Normal, moved, normal_parts
 from pymanopt_tt.manifold import FixedRankTT, Seed
@@ -25,6 +25,7 @@ _LEAST_GROWTH = 2
 _GROWTH_SHARE = 0.4  # of the largest rank, that one round may add to a bond
 _PROBE = 1e-10  # the relative size of directions that are added only to take a gradient
 _FIRST_STEP = 0.05  # the most relative size of new directions
+_SHAKE = 1e-4  # the relative size of a random direction, when no single bond can help
 _COLLAPSED = 1e-3  # of the size at which the latest directions came in
 _ROUNDING = 1e-14
 _COST_NOISE = 1e-12
@@ -88,15 +89,26 @@ class _Landscape:
         problem = self.problem(point)
         return float(problem.manifold.norm(point, problem.riemannian_gradient(point)))
 
-    def normals(self, point: Point) -> list[Normal]:
-        """Find the normal parts from the ambient gradient or, failing that, from nearby ranks."""
+    def _ambient_gradient(self, point: Point) -> Ambient | None:
         try:
             whole = self.problem(point).euclidean_gradient(point)[0]
         except NotImplementedError:  # the problem has only a Riemannian gradient
-            whole = None
+            return None
+        return whole if isinstance(whole, Ambient) else None
+
+    def shaken(self, point: Point, share: float) -> Point:
+        """Add a random train of rank one, which raises every rank that has room."""
+        shape, size = shape_of(point), float(np.linalg.norm(point[-1])) or 1.0
+        extra = scaled(FixedRankTT(shape, 1).random_point(self._rng), share * size)
+        ranks = clip_ranks(shape, [rank + 1 for rank in ranks_of(point)[1:-1]])
+        return Point(round_train(add(point, extra), ranks))
+
+    def normals(self, point: Point) -> list[Normal]:
+        """Find the normal parts from the ambient gradient or, failing that, from nearby ranks."""
+        whole = self._ambient_gradient(point)
 
         def gradient(normals: list[Normal]) -> Ambient:
-            if isinstance(whole, Ambient):
+            if whole is not None:
                 return whole
             units = [normal._replace(values=np.ones(len(normal.values))) for normal in normals]
             nearby = _grown(point, units, _PROBE * (np.linalg.norm(point[-1]) or 1))
@@ -108,7 +120,15 @@ class _Landscape:
     def error(self, point: Point) -> float:
         if self._error is not None:
             return float(self._error(point))
-        return float(np.hypot(self.tangent_norm(point), _norm(self.normals(point))))
+        # A gradient can be orthogonal to every change of two neighbouring cores, and not be zero.
+        nearby, whole = self.shaken(point, _PROBE), self._ambient_gradient(point)
+        if whole is None:
+            wider = self.tangent_norm(nearby)
+        else:
+            wider = float(
+                np.linalg.norm(list(map(np.linalg.norm, whole.project(nearby).variations)))
+            )
+        return max(float(np.hypot(self.tangent_norm(point), _norm(self.normals(point)))), wider)
 
 
 def _norm(normals: Sequence[Normal]) -> float:
@@ -182,7 +202,8 @@ def adapt_ranks(
 
     Each round runs the optimizer at fixed ranks, and rounds away singular values that have
     collapsed. It then grows the bonds at which the gradient's part normal to the manifold is
-    large, by a step along that part. At the end, ranks that the tolerance does not need go.
+    large, by a step along that part. If that stalls, all bonds grow by a random direction. At the
+    end, ranks that the tolerance does not need go.
 
     Args:
         make_problem: Given a `FixedRankTT`, returns the ``pymanopt.Problem`` on it.
@@ -225,7 +246,7 @@ def adapt_ranks(
         min_gradient_norm=np.finfo(float).tiny ** 0.5,
         verbosity=0,
     )
-    least, widest, idle = np.inf, 0, 0
+    least, widest, idle, shaken = np.inf, 0, 0, False
     for _ in range(max_rounds):
         with np.errstate(divide="ignore", invalid="ignore"):  # after a zero step, beta is 0 / 0
             result = optimizer.run(landscape.problem(point), initial_point=point, **run_options)
@@ -240,12 +261,16 @@ def adapt_ranks(
         if reached <= tol:
             point, reached = _trimmed(landscape, point, reached, tol)
         history.append({"ranks": ranks_of(point), "cost": cost, "error": reached, "steps": steps})
-        width = sum(ranks_of(point))
-        idle = 0 if reached < (1 - _PROGRESS) * least or width > widest else idle + 1
+        width, progress = sum(ranks_of(point)), reached < (1 - _PROGRESS) * least
+        idle = 0 if progress or width > widest else idle + 1
+        shaken &= not progress
         least, widest = min(reached, least), max(width, widest)
         if reached <= tol or idle >= _PATIENCE or len(history) == max_rounds:
             break
-        point, smallest = _grow(landscape, point, most) or (point, smallest)
+        if idle and not shaken and max(ranks_of(point)) < most:
+            point, smallest, shaken = landscape.shaken(point, _SHAKE), _SHAKE, True
+        else:
+            point, smallest = _grow(landscape, point, most) or (point, smallest)
     return AdaptiveResult(
         point, landscape.cost(point), reached, ranks_of(point), reached <= tol, steps, history
     )

@@ -140,7 +140,7 @@ class Operator:
             raise ValueError(
                 f"{len(own)} sites need {len(own) - 1} lists of pairs, not {len(pairs)}"
             )
-        cores = []
+        cores: list[Array] = []
         # Rank index 0 means that no term has begun, the last that one has ended, and the others
         # that a pair has begun.
         for site, (before, after) in zip(own, pairwise([[], *pairs, []]), strict=True):

@@ -85,7 +85,8 @@ def block_jacobi(
     """
     befores = operator.sweep(point[:-1], point[:-1])[1]
     tail = reverse(point.right[1:])
-    afters, solvers = operator.reversed.sweep(tail, tail)[1][::-1], []
+    afters = operator.reversed.sweep(tail, tail)[1][::-1]
+    solvers: list[Callable[[Array], Array]] = []
     for j, core in enumerate(point):
         left_size, size, right_size = core.shape
         if j < len(point) - 1 and left_size * size == right_size:  # the gauge leaves no freedom

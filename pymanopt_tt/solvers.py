@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pymanopt
 from pymanopt.optimizers import ConjugateGradient
 
 from pymanopt_tt.adaptive import AdaptiveResult, adapt_ranks
@@ -19,23 +21,32 @@ from pymanopt_tt.vectors import Point, TangentVector
 
 _LINEAR_STEPS = 3  # per round; more gain little before the ranks must grow
 _EIGEN_STEPS = 8
+_MOST_STEPS = 64
 _COST_NOISE = 1e-12
 _NEAR_ZERO = 1e-6  # of a typical eigenvalue; a smaller one is no scale for the residual
 _DEFAULT_RANK = 100
 
 
-def _conjugate_gradients(
-    curvature: Callable[[Point, TangentVector, float], float], steps: int
-) -> Any:
-    tiny = np.finfo(float).tiny
-    return ConjugateGradient(
-        line_searcher=QuadraticStep(curvature, noise=_COST_NOISE),
-        max_iterations=steps + 1,
-        max_time=np.inf,
-        min_gradient_norm=tiny,
-        min_step_size=tiny,
-        verbosity=0,
-    )
+class _Rounds:
+    """Conjugate gradients in rounds that lengthen while the ranks stay, as each restart costs."""
+
+    def __init__(self, curvature: Callable[[Point, TangentVector, float], float], steps: int):
+        self._curvature, self._least = curvature, steps
+        self._steps, self._ranks = steps, None
+
+    def run(self, problem: pymanopt.Problem, initial_point: Point) -> Any:
+        longer = min(2 * self._steps, _MOST_STEPS)
+        self._steps = longer if problem.manifold.ranks == self._ranks else self._least
+        self._ranks, tiny = problem.manifold.ranks, np.finfo(float).tiny
+        result = ConjugateGradient(
+            line_searcher=QuadraticStep(self._curvature, noise=_COST_NOISE),
+            max_iterations=self._steps + 1,  # it counts its start
+            max_time=np.inf,
+            min_gradient_norm=tiny,
+            min_step_size=tiny,
+            verbosity=0,
+        ).run(problem, initial_point=initial_point)
+        return replace(result, iterations=result.iterations - 1)
 
 
 def _require_operator(operator: Any) -> None:
@@ -110,7 +121,7 @@ def solve(
     result = adapt_ranks(
         make_problem,
         first if start is None else scaled(check_cores(start), 1 / size),
-        optimizer or _conjugate_gradients(curvature, _LINEAR_STEPS),
+        optimizer or _Rounds(curvature, _LINEAR_STEPS),
         tol=tol,
         error=lambda x: norm(add(operator @ x, scaled(target, -1))),
         max_rank=max_rank,
@@ -187,7 +198,7 @@ def lowest_eigenpair(
     result = adapt_ranks(
         make_problem,
         scaled(first, 1 / size),
-        optimizer or _conjugate_gradients(curvature, _EIGEN_STEPS),
+        optimizer or _Rounds(curvature, _EIGEN_STEPS),
         tol=tol,
         error=residual,
         max_rank=max_rank,

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from importlib import import_module
+from typing import Any
 
 # Each one's module, its function, and which of the arguments that takes.
 _BENCHMARKS = {
@@ -17,7 +18,6 @@ _BENCHMARKS = {
     "ablation": ("accuracy", "run", ("cases", "effort", "ablation")),
     "draws": ("draws", "run", ("effort",)),
     "stream": ("stream", "run", ("effort",)),
-    "tables": ("tables", "run", ()),
 }
 
 
@@ -26,7 +26,7 @@ def main() -> None:
     parser.add_argument("name", choices=list(_BENCHMARKS))
     parser.add_argument("cases", nargs="*", help="for accuracy and ablation: prefixes of cases")
     parser.add_argument("--effort", choices=("fast", "default", "thorough"), default="default")
-    given = vars(parser.parse_args()) | {"ablation": True}
+    given: dict[str, Any] = vars(parser.parse_args()) | {"ablation": True}
     package, (module, function, names) = "experiments.benchmarks", _BENCHMARKS[given["name"]]
     print(import_module(f"{package}.measure").machine())
     try:

@@ -83,10 +83,11 @@ def _tried(model: Imputer) -> str:
         "learned": lambda settings: settings["learn_covariance"],
         "kernels": lambda settings: settings["n_kernels"] > 1,
     }
-    return "  ".join(
-        f"{name} {sum(map(test, model.trials_))} fits, {sum(s['weight'] for s in model.settings_ if test(s)):.2f}"
-        for name, test in tests.items()
-    )
+    parts = []
+    for name, test in tests.items():
+        weight = sum(settings["weight"] for settings in model.settings_ if test(settings))
+        parts.append(f"{name} {sum(map(test, model.trials_))} fits, {weight:.2f}")
+    return "  ".join(parts)
 
 
 def run(prefixes: Sequence[str], effort: str, ablation: bool = False) -> None:
@@ -106,9 +107,11 @@ def run(prefixes: Sequence[str], effort: str, ablation: bool = False) -> None:
         if data.size < _LARGEST:
             line += _intervals(model, data, fill, truth, scored)
         if ablation:
-            line += f"\n    KReTTaH alone {error(name, _low_rank_alone(model, data)[scored], truth):.4g}"
+            alone = _low_rank_alone(model, data)[scored]
+            line += f"\n    KReTTaH alone {error(name, alone, truth):.4g}"
             if data.size < _LARGEST or model.shares_["local kernel"]:
                 local = _local_alone(model, data, np.flatnonzero(scored))
-                line += f"  local kernel alone {error(name, np.where(np.isnan(local), fill, local), truth):.4g}"
+                alone = np.where(np.isnan(local), fill, local)
+                line += f"  local kernel alone {error(name, alone, truth):.4g}"
             line += f"  {_tried(model)}"
         print(line, flush=True)

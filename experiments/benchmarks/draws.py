@@ -60,5 +60,5 @@ def run(effort: str) -> None:
         (f"{_DRAWS} draws", "the single fill", "no gaps"), counts, strict=True
     ):
         print(
-            f"{name:18}covers the mean in {mean}, and the correlation in {correlation}, of {_TRIALS} trials"
+            f"{name:18}covers the mean in {mean} of {_TRIALS}, the correlation in {correlation}"
         )

@@ -24,7 +24,8 @@ class Notes(list[str]):
 
 
 def _show(message: Any, *unused: Any, **options: Any) -> None:
-    getattr(_listening, "notes", Notes()).say(f"Warning: {message}")
+    notes: Any = getattr(_listening, "notes", Notes())
+    notes.say(f"Warning: {message}")
 
 
 @contextmanager

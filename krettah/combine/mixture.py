@@ -71,7 +71,9 @@ def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:
         prior = own[stratum - 1] if stratum else overall
         if stratum == DEPTH_CLASSES:
             trust = outages / (outages + _OUTAGE_PRIOR)
-            prior = trust * _normalised(_grams(errors, weights, shared, 2))[1] + (1 - trust) * own[0]
+            prior = (
+                trust * _normalised(_grams(errors, weights, shared, 2))[1] + (1 - trust) * own[0]
+            )
         trust = counts[stratum] / (counts[stratum] + _STRATUM_PRIOR)
         own[stratum] = trust * own[stratum] + (1 - trust) * prior
     squares = weights * errors[:, np.argmin(np.diagonal(overall))] ** 2

@@ -182,10 +182,8 @@ class Exploration:
         survey, workers = self._split.survey, self._workers
         if not survey.dense or len(survey.data) == 1 or workers.control.stopped():
             return []
-        layouts, jobs = (
-            candidate_layouts(survey.data.shape, survey.axes, survey.places is not None),
-            [],
-        )
+        layouts = candidate_layouts(survey.data.shape, survey.axes, survey.places is not None)
+        jobs: list[Any] = []
         share = budget.PILOTS * workers.work / len(layouts) / (2 if self._cropped else 1)
         for layout in layouts:
             schedule = budget.affordable_schedule(layout, survey.data.shape, share)

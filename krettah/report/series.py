@@ -38,7 +38,7 @@ class SeriesView:
     def _label(self, axes: Sequence[int], flat: int) -> list[str]:
         shape, labelled = self.dataset.values.shape, self.dataset.labelled
         index = zip(axes, np.unravel_index(flat, [shape[k] for k in axes]), strict=True)
-        return [str(labelled.labels[k][i] if labelled else i) for k, i in index]
+        return [str(labelled.labels[k][int(i)] if labelled else i) for k, i in index]
 
     def name(self, row: int) -> str:
         if not self._across:

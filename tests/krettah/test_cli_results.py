@@ -55,14 +55,18 @@ def test_a_saved_model_fills_a_later_table_in_another_order(run, flags):
 
 def test_evaluate_prints_the_coverage(run):
     np.save("in.npy", sensors(days=40)[1])
-    found = re.search(r"80% intervals cover ([\d.]+)%", run(f"evaluate in.npy --interval 0.8 {QUICK}").out)
+    found = re.search(
+        r"80% intervals cover ([\d.]+)%", run(f"evaluate in.npy --interval 0.8 {QUICK}").out
+    )
     assert_allclose(float(found[1]), 80, atol=10)
 
 
 def test_coordinates_from_a_file(run):
     FRAME.assign(e=np.nan).to_csv("in.csv")
     with open("places.csv", "w") as stream:
-        stream.write("name;height;lat;lon\n" + "".join(f"{n};7;{k},5;1\n" for k, n in enumerate("edcba")))
+        stream.write(
+            "name;height;lat;lon\n" + "".join(f"{n};7;{k},5;1\n" for k, n in enumerate("edcba"))
+        )
     run(f"impute in.csv -o out.csv --coordinates places.csv --save-model m.zip {QUICK}")
     assert krettah.load("m.zip").coordinates["c"] == [2.5, 1]
 

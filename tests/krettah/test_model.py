@@ -51,13 +51,18 @@ def test_each_kernel_has_its_definition_its_derivatives_and_a_learned_covariance
     direction = np.array([[1.0, 0.4], [0.4, -0.7]])
     bend, vector = direction @ direction, problem.manifold.zero_vector(point)
     vector[2] = direction
-    gradient, hessian = problem.riemannian_gradient(point), problem.riemannian_hessian(point, vector)
+    gradient, hessian = (
+        problem.riemannian_gradient(point),
+        problem.riemannian_hessian(point, vector),
+    )
     differences = (cost(1e-3) - cost(-1e-3)) / 2e-3, (cost(1e-3) - 2 * cost(0) + cost(-1e-3)) / 1e-6
     assert_allclose([np.sum(x[2] * direction) for x in (gradient, hessian)], differences, rtol=1e-3)
 
 
 def test_a_kernel_with_a_wrong_derivative_is_refused():
-    wrong = type("Wrong", (InverseMultiquadric,), {"derivative": lambda self, s: -(1 + s) ** -1.5})
+    wrong = type(
+        "Wrong", (InverseMultiquadric,), {"derivative": lambda self, s: -((1 + s) ** -1.5)}
+    )
     with pytest.raises(ValueError, match="derivative disagrees"):
         KReTTaH(kernel=wrong()).fit(DATA)
     with pytest.raises(ValueError, match="'matern32'"):

@@ -113,7 +113,9 @@ def test_a_stream_follows_drift_in_bounded_memory():
     rng = np.random.default_rng(0)
     sources = rng.standard_normal((2400, 2))
     truth = np.vstack([sources[:600, [0, 0, 1, 1]], sources[600:, [0, 1, 0, 1]]])
-    data = np.where(rng.random(truth.shape) < 0.15, np.nan, truth + rng.normal(0, 0.05, truth.shape))
+    data = np.where(
+        rng.random(truth.shape) < 0.15, np.nan, truth + rng.normal(0, 0.05, truth.shape)
+    )
     model = Imputer(time_axis=0, **FAST).partial_fit(data[:600])
     stale, sizes = rmse(model.transform(data[-300:]), truth[-300:], data[-300:]), []
     for stretch in np.split(data[600:], 6):
@@ -147,7 +149,11 @@ def without_predict(base):
     def absent(self):
         raise AttributeError("predict")
 
-    return type(f"{base.__name__}Transformer", (base,), {"predict": property(absent), "__module__": __name__})
+    return type(
+        f"{base.__name__}Transformer",
+        (base,),
+        {"predict": property(absent), "__module__": __name__},
+    )
 
 
 ImputerTransformer, KReTTaHTransformer = map(without_predict, (Imputer, KReTTaH))

@@ -71,7 +71,9 @@ def test_a_large_column_does_not_ruin_the_others():
     data = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
     alone, beside = impute(data[:3], **FAST), impute(data, **FAST)[:3]
     assert rmse(beside, truth[:3], data[:3]) < 1.25 * rmse(alone, truth[:3], data[:3])
-    assert rmse(beside, truth[:3], data[:3]) < 0.5 * rmse(interpolated(data[:3]), truth[:3], data[:3])
+    assert rmse(beside, truth[:3], data[:3]) < 0.5 * rmse(
+        interpolated(data[:3]), truth[:3], data[:3]
+    )
 
 
 def test_no_series_is_filled_clearly_worse_than_by_interpolation():

@@ -2,12 +2,19 @@ import autograd.numpy as anp
 import numpy as np
 import pymanopt
 import pytest
+from hypothesis import given
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Product, SymmetricPositiveDefinite
-from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+from pymanopt.optimizers import (
+    ConjugateGradient,
+    NelderMead,
+    ParticleSwarm,
+    SteepestDescent,
+    TrustRegions,
+)
 
-from pymanopt_tt import FixedRankTT, entries, to_dense
-from tests.definitions import assert_second_order, dense, project
+from pymanopt_tt import FixedRankTT, Operator, entries, to_dense
+from tests.definitions import assert_second_order, dense, project, shapes_and_ranks
 
 
 @pytest.fixture(params=["autograd", "jax", "pytorch"])
@@ -58,6 +65,20 @@ def test_autodiff_in_a_product(backend):
 
     np.random.seed(1)
     assert_second_order(pymanopt.Problem(manifold, cost), manifold.random_point())
+
+
+def test_an_operators_quadratic_form(backend):
+    manifold, rng = FixedRankTT((4, 3, 5), 2), np.random.default_rng(0)
+    matrix = rng.standard_normal((60, 60)) + 20 * np.eye(60)
+    operator, point = Operator.from_dense(matrix, manifold.shape), manifold.random_point(0)
+    cost = backend[0](manifold)(lambda *cores: operator.quadratic_form(cores))
+    problem, x = pymanopt.Problem(manifold, cost), dense(point).ravel()
+    assert_allclose(float(problem.cost(point)), x @ matrix @ x)
+    gradient = ((matrix + matrix.T) @ x).reshape(manifold.shape)
+    assert_allclose(
+        to_dense(problem.riemannian_gradient(point)), project(point, gradient), atol=1e-9
+    )
+    assert_second_order(problem, point)
 
 
 def completion_problem(manifold, indices, values):
@@ -118,8 +139,37 @@ def test_overestimated_ranks_stay_finite(optimizer, start, hand_written):
     result = optimizer(verbosity=0, max_iterations=12).run(problem, initial_point=point)
     assert all(np.isfinite(core).all() for core in result.point)
     assert result.cost <= problem.cost(point)
-    if start != "zero":  # there every direction is singular, and a run may end at once
+    # At zero every direction is singular, and a run may end at once. Beside a tiny singular
+    # value the curvature is as large, and a trust region shrinks to that size.
+    if start == "random" or (start != "zero" and optimizer is not TrustRegions):
         assert result.cost < 0.1 * problem.cost(point)
+
+
+@pytest.mark.parametrize(("optimizer", "evaluations"), [(NelderMead, 60), (ParticleSwarm, 1000)])
+def test_optimizers_without_derivatives(optimizer, evaluations):
+    manifold = FixedRankTT((2, 2), 1)
+    problem = distance_problem(manifold, 2 * dense(manifold.random_point(0)))
+    np.random.seed(0)
+    result = optimizer(verbosity=0, max_cost_evaluations=evaluations).run(problem)
+    assert result.cost < 0.02  # a random point's is 0.5 or more
+
+
+@given(shapes_and_ranks())
+def test_the_orthographic_retraction_moves_along_the_normal_space_and_is_undone(case):
+    manifold = FixedRankTT(*case, retraction="orthographic")
+    point = manifold.random_point(0)
+    vector = 0.01 * manifold.random_tangent_vector(point, 1)
+    moved = manifold.check_point(list(manifold.retraction(point, vector)))
+    assert_allclose(project(point, dense(moved) - dense(point)), to_dense(vector), atol=1e-10)
+    assert_allclose(
+        to_dense(manifold.inverse_retraction(point, moved)), to_dense(vector), atol=1e-10
+    )
+
+
+def test_the_orthographic_retraction_is_of_second_order():
+    manifold = FixedRankTT((4, 5, 3), 2, retraction="orthographic")
+    target = np.random.default_rng(0).standard_normal(manifold.shape)
+    assert_second_order(distance_problem(manifold, target), manifold.random_point(0))
 
 
 def test_order_50_needs_no_dense_tensor():
