@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import Any
 
 
-def optional(name: str) -> Any:
-    """Import a module that the experiments extra provides."""
+def optional(name: str, extra: str = "experiments") -> Any:
+    """Import a module that an extra provides."""
     try:
         return import_module(name)
     except ImportError:
         raise ImportError(
-            f"{name} is missing; install it with: pip install '.[experiments]'"
+            f"{name} is missing; install it with: pip install '.[{extra}]'"
         ) from None

@@ -26,7 +26,13 @@ def test_completion():
 
 def test_spin_chain():
     names = example("spin_chain")
-    assert 0 < names["result"].cost - names["exact"] < 1e-4
+    assert 0 < (names["energy"] - names["exact"]) / -names["exact"] < 1e-9
+
+
+def test_poisson():
+    names = example("poisson")
+    assert names["result"].error < 1e-6
+    assert abs(names["found"] / names["exact"] - 1) < 1e-5
 
 
 def test_three_solvers():
@@ -38,7 +44,7 @@ def test_three_solvers():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "tables"))]
+    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "tables"))]
 )
 def test_docs(page):
     """Python blocks run, and so do the `krettah` lines of console blocks."""

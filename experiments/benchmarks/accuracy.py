@@ -25,8 +25,12 @@ _LEVELS = (0.5, 0.9, 0.99)
 _LARGEST = 4e6  # entries, for the measures that need further fits or whole tensors
 
 
-def load(name: str) -> tuple[Problem, Array, Array]:
-    return load_field(name) if name in FIELD else load_case(name)
+def load(name: str) -> tuple[Array, int | None, Array, Array]:
+    """Return the data, its time axis, the truth, and a mask of the entries that are scored."""
+    if name in FIELD:
+        return load_field(name)
+    problem, truth, scored = load_case(name)
+    return problem.data, problem.time_axis, truth, scored
 
 
 def error(name: str, estimate: Array, truth: Array) -> float:
@@ -96,9 +100,9 @@ def run(prefixes: Sequence[str], effort: str, ablation: bool = False) -> None:
         raise ValueError(f"No case starts like that. The cases are: {', '.join([*FIELD, *CASES])}")
     warnings.simplefilter("ignore", UserWarning)
     for name in names:
-        problem, whole, scored = load(name)
-        data, truth = problem.data, whole[scored]
-        model = Imputer(time_axis=problem.time_axis, effort=effort, random_state=0)
+        data, time_axis, whole, scored = load(name)
+        truth = whole[scored]
+        model = Imputer(time_axis=time_axis, effort=effort, random_state=0)
         filled, seconds = timed(partial(model.fit_transform, data))
         fill = filled[scored]
         line = f"{name:27}{error(name, fill, truth):<8.4g}{seconds:4.0f} s"

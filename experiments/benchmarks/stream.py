@@ -24,8 +24,8 @@ def _daily(model: Imputer, data: Array) -> Array:
 
 
 def _case(name: str, effort: str) -> None:
-    problem, whole, scored = load_field(name)
-    data, cut = problem.data, int(_FIRST * problem.data.shape[1])
+    data, _, whole, scored = load_field(name)
+    cut = int(_FIRST * data.shape[1])
     later, scored = data[:, cut:], scored[:, cut:]
     model, truth = Imputer(time_axis=1, effort=effort, random_state=0), whole[:, cut:][scored]
     filled, seconds = timed(partial(model.fit_transform, data))

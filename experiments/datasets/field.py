@@ -130,8 +130,8 @@ FIELD = {
 }
 
 
-def load_field(name: str) -> tuple[Problem, Array, Array]:
-    """Return the problem, the truth, and a mask of the entries that are scored."""
+def load_field(name: str) -> tuple[Array, int | None, Array, Array]:
+    """Return the data, its time axis, the truth, and a mask of the entries that are scored."""
     folder = os.environ.get("KRETTAH_DATA")
     if folder and (path := Path(folder) / "field" / f"{name}.npz").exists():
         with np.load(path) as stored:
@@ -139,4 +139,4 @@ def load_field(name: str) -> tuple[Problem, Array, Array]:
     else:
         truth, observed, scored = FIELD[name].build()
     truth = truth.astype(float)
-    return Problem(np.where(observed, truth, np.nan), FIELD[name].time_axis), truth, scored
+    return np.where(observed, truth, np.nan), FIELD[name].time_axis, truth, scored

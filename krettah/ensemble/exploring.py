@@ -399,7 +399,8 @@ class Exploration:
             allowed += part * share * workers.work
             if name in progress.rounds or (self._chains and workers.control.stopped()):
                 continue
-            if progress.rounds[-1:] == ["screen"] and not self._low_rank_pays():
+            untried = self._survey.graph is not None  # its prior may yet change everything
+            if progress.rounds[-1:] == ["screen"] and not (untried or self._low_rank_pays()):
                 break
             unused = allowed - progress.work
             self._round(name, max(unused, part * share * workers.work / 2), pilots)

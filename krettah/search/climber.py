@@ -81,6 +81,8 @@ class Climber:
         fewest, most = steps or (policy.COLD_STEPS if earlier is None else policy.WARM_STEPS)
         if specification.hadamard != (1, 1):
             fewest, most = policy.HADAMARD_SLOWDOWN * fewest, policy.HADAMARD_SLOWDOWN * most
+        if specification.regularizers:
+            most, patience = policy.PRIOR_SLOWDOWN * most, policy.PRIOR_SLOWDOWN * patience
         affordable = int(self._left / self.task.step_work(specification))
         steps = fewest, max(min(most, affordable), fewest)
         trial, work = run_trial(self.task, specification, steps, earlier, rival, patience)

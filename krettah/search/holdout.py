@@ -12,7 +12,7 @@ from itertools import count
 from math import prod
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from krettah.data.axes import Axes, find_axes
 from krettah.data.gaps import CORRELATED, depths, gap_correlation, live_series
@@ -21,7 +21,7 @@ from pymanopt_tt.linalg import Array
 
 _LARGEST_MASK = 1 << 28
 _SPARSEST = 1e-3  # below this density all gaps are one, and the entries count as scattered
-_SHARED = 0.9  # an outage takes at least this share of the series
+_SHARED = 0.9  # an outage takes at least this share of the series that are usually seen
 _CHANCE = 1e-3  # a pattern that scattered gaps would show more often than this is no pattern
 _ROUNDS = 40
 _FEW_OUTAGES = 8  # chance would leave so few out of most folds, so each fold is given one,
@@ -58,9 +58,8 @@ def _outages(gaps: Array, counted: Array, axes: Axes) -> Array:
         axes.as_matrix(x.sum(tuple(axes.across), keepdims=True))[0] for x in (gaps, counted)
     )
     rate = missing.sum() / max(total.sum(), 1)
-    with np.errstate(under="ignore"):
-        unlikely = rate ** np.maximum(missing, 1) * len(missing) < _CHANCE
-    out = (missing >= _SHARED * total) & (total > 0)
+    unlikely = special.bdtr(total - missing, total, 1 - rate) * len(missing) < _CHANCE
+    out = (total - missing <= (1 - _SHARED) * (1 - rate) * total) & (total > 0)
     if unlikely[out].any() or not out.any():
         return out
     # A few series are often all out by chance, but not for long.

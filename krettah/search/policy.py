@@ -6,6 +6,7 @@ COLD_STEPS = (6, 20)
 WARM_STEPS = (4, 10)
 LONG_STEPS = (6, 50)  # for the slow gains that short fits miss
 HADAMARD_SLOWDOWN = 2  # deeper products take about this many times the steps
+PRIOR_SLOWDOWN = 3  # and a graph prior, which the preconditioner does not know, up to this many
 
 PATIENCE = 2  # steps over which the held-out error must fall
 LONG_PATIENCE = 12

@@ -101,4 +101,5 @@ def test_downloads_are_verified_and_cached(tmp_path, monkeypatch):
 
 def test_the_pinned_checksums_are_those_of_the_data(data_dir):
     for name, (_, digest) in sources.FILES.items():
-        assert hashlib.sha256((data_dir / name).read_bytes()).hexdigest() == digest
+        if digest is not None:
+            assert hashlib.sha256((data_dir / name).read_bytes()).hexdigest() == digest

@@ -223,6 +223,13 @@ def test_held_out_entries_copy_the_gaps(length):
     assert 0.6 * length <= mean_run(held.mask()) <= 1.4 * length
 
 
+def test_scattered_gaps_are_no_outage_however_many():
+    seen = np.random.default_rng(0).random((600, 30)) < 0.07
+    data = observe(np.ones(seen.shape) * np.arange(30), seen)
+    held = data.subset(hold_out(data, 0.1, 0)).mask()
+    assert (held.sum(axis=0) < 0.5 * seen.sum(axis=0)).all()
+
+
 def test_baselines_agree_with_numpy():
     gaps = np.isnan(DATA)
     fills = simple_fills(observe(DATA), np.flatnonzero(gaps), 1)
