@@ -9,6 +9,4 @@ def optional(name: str, extra: str = "experiments") -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise ImportError(
-            f"{name} is missing; install it with: pip install '.[{extra}]'"
-        ) from None
+        raise ImportError(f"{name} is missing; install it with: pip install '.[{extra}]'") from None

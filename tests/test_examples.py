@@ -44,7 +44,8 @@ def test_three_solvers():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "tables"))]
+    "page",
+    ["README.md", *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "tables"))],
 )
 def test_docs(page):
     """Python blocks run, and so do the `krettah` lines of console blocks."""

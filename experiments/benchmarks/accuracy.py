@@ -8,7 +8,6 @@ from unittest import mock
 
 import numpy as np
 
-from experiments.baselines.problem import Problem
 from experiments.benchmarks.measure import timed
 from experiments.datasets.cases import CASES, load_case
 from experiments.datasets.field import FIELD, load_field

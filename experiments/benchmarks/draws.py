@@ -59,6 +59,4 @@ def run(effort: str) -> None:
     for name, (mean, correlation) in zip(
         (f"{_DRAWS} draws", "the single fill", "no gaps"), counts, strict=True
     ):
-        print(
-            f"{name:18}covers the mean in {mean} of {_TRIALS}, the correlation in {correlation}"
-        )
+        print(f"{name:18}covers the mean in {mean} of {_TRIALS}, the correlation in {correlation}")

@@ -1,7 +1,9 @@
 """How `impute` uses two cores, and its memory on a whole fMRI run."""
 
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -12,9 +14,8 @@ from krettah import impute
 _CASES = ("hangzhou-random-missing40", "ema-seen30")
 
 
-def _fill(name: str, effort: str) -> float:
-    problem = load_case(name)[0]
-    return timed(partial(impute, problem.data, None, problem.time_axis, 0, effort=effort))[1]
+def _fill(path: Path, effort: str) -> float:
+    return timed(partial(impute, np.load(path), None, 3, 0, effort=effort))[1]
 
 
 def cores(effort: str) -> None:
@@ -29,9 +30,11 @@ def cores(effort: str) -> None:
 
 
 def memory(effort: str) -> None:
-    seconds, peak = in_new_process(_fill, "fmri-seen30", effort)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "data.npy", load_case("fmri-seen30")[0].data)
+        seconds, peak = in_new_process(_fill, path, effort)
     show(
-        f"fmri-seen30 in {seconds:.0f} s: peak memory, reading the file included",
+        f"fmri-seen30 in {seconds:.0f} s: peak memory, with its float64 input",
         peak / 1e9,
         "GB",
         2.5,

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,14 @@ from pymanopt_tt.linalg import Array
 
 _RESIDUAL, _ENERGY = 1e-6, 1e-9
 _ORDER, _SIZE, _SITES = 20, 100, 64
-_CHAIN_TOL = 1e-5  # the residual at which the energy is within its target
+_CHAIN_TOL = 5e-6  # the residual at which the energy is within its target
+_AMEN_OPTIONS: list[dict[str, Any]] = [
+    {},
+    {"kickrank": 2},
+    {"kickrank": 8},
+    {"preconditioner": "c"},
+    {"band_diagonal": 1, "use_cpp": False},
+]
 _X, _Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 
 
@@ -39,20 +47,22 @@ def _energy_error(energy: float, sites: int = _SITES) -> float:
     return abs(energy / (1 - 1 / np.sin(np.pi / (4 * sites + 2))) - 1)
 
 
-def _amen(preconditioner: str | None, eps: float) -> float:
+def _amen(options: dict[str, Any]) -> float:
     torch, torchtt = optional("torch", "peers"), optional("torchtt", "peers")
     torch.set_num_threads(1)
     torch.manual_seed(0)
     operator, b = _poisson(_ORDER, _SIZE)
     matrix, right = (torchtt.TT(list(map(torch.tensor, cores))) for cores in (operator.cores, b))
-    x = torchtt.solvers.amen_solve(matrix, right, eps=eps, preconditioner=preconditioner)
+    x = torchtt.solvers.amen_solve(matrix, right, eps=_RESIDUAL, **options)
     return _residual(operator, b, [core.numpy() for core in x.cores])
 
 
-def _dmrg(rank: int, sweeps: int) -> float:
+def _dmrg(rank: int, sweeps: int, symmetry: str | None) -> float:
     tenpy = optional("tenpy", "peers")
     logging.getLogger("tenpy").setLevel(logging.ERROR)
-    model = tenpy.TFIChain({"L": _SITES, "J": 1.0, "g": 1.0, "bc_MPS": "finite", "conserve": None})
+    model = tenpy.TFIChain(
+        {"L": _SITES, "J": 1.0, "g": 1.0, "bc_MPS": "finite", "conserve": symmetry}
+    )
     state = tenpy.MPS.from_lat_product_state(model.lat, [["up"]])
     options = {
         "trunc_params": {"chi_max": rank, "svd_min": 1e-8},
@@ -115,9 +125,9 @@ def run() -> None:
         show("Poisson: exponent of the time in the order", np.log2(times[1] / times[0]) / 2, "")
         times = [_step_seconds(order) for order in (20, 80)]
         show("one step at rank 8: the same", np.log2(times[1] / times[0]) / 2, "")
-        runs = [partial(_dmrg, rank, sweeps) for rank in (12, 16, 24) for sweeps in (1, 2, 3, 4)]
+        runs = [partial(_dmrg, *each) for each in product((12, 16), (1, 2), (None, "parity"))]
         show("the chain over TeNPy", chain_seconds / _fastest("DMRG", runs, _ENERGY), "x", 2)
-        runs = [partial(_amen, kind, eps) for kind in (None, "c", "r") for eps in (1e-6, 1e-7)]
+        runs = [partial(_amen, options) for options in _AMEN_OPTIONS]
         peer = _fastest("AMEn", runs, _RESIDUAL)
         show("Poisson over torchTT", poisson[_SIZE][1] / peer, "x", 1)
 

@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
-from experiments.baselines.problem import Problem
 from experiments.datasets.sources import locate
 from experiments.extras import optional
 from pymanopt_tt.linalg import Array

@@ -161,6 +161,11 @@ class Exploration:
     def spent(self) -> float:
         return self._local_work + self.progress.work
 
+    def on_whole_data(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Run jobs side by side; or one by one, to bound the memory, if the data is large."""
+        batches = [[job] for job in jobs] if self._cropped else [jobs]
+        return [result for batch in batches for result in self._workers.parallel(batch)]
+
     def _limits(self, *affordable: Specification) -> Limits:
         """Allow the work of a step that leaves room for a whole fit, or that of those given."""
         data = self._survey.data
@@ -255,7 +260,7 @@ class Exploration:
             partial(run_trial, task, specification, steps, earlier)
             for specification, earlier in fits
         ]
-        results = self._workers.parallel(jobs)
+        results = self.on_whole_data(jobs)
         log = [
             {**describe(t.specification, task.shape), "error": t.error, "work": w}
             for t, w in results

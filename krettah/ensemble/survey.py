@@ -130,6 +130,10 @@ class Split:
     def train(self) -> Observations:
         return self.survey.data.subset(~self.fold.hidden)
 
+    def release(self) -> None:
+        """Free the copy of the training entries, which is made again if it is needed."""
+        self.__dict__.pop("train", None)
+
     @property
     def sizes(self) -> Array:
         """For each series, what one standardised unit of error counts as in a choice.

@@ -252,10 +252,11 @@ def validate(exploration: Exploration, splits: Iterator[Split], workers: Workers
     count = _fold_count(first, recipe, left, progress.inherited)
     models, fills = [trial.model for trial in trials], [pilot.fill for pilot in recipe.pilots]
     opening = _evidence(first, recipe, models, fills, None)
+    first.release()
     light = replace(recipe, pilots=[replace(pilot, fill=None) for pilot in recipe.pilots])  # type: ignore[arg-type]
     further = [] if control.stopped() else islice(splits, count)
     jobs = [partial(_further_fold, split, light, opening[2]) for split in further]
-    results = workers.parallel([*jobs, *finals])
+    results = exploration.on_whole_data([*jobs, *finals])
     found = [fold for fold in results[: len(jobs)] if fold is not None]
     # Inherited fits have seen the first fold, so it says nothing about them.
     found = found if progress.inherited and found else [opening, *found]

@@ -241,8 +241,8 @@ def folds(data: Observations, axes: Axes, wanted: Array, share: float, seed: int
         rng = np.random.default_rng([seed, number])
         gap_of = None if pieces is None else _copied(data, pieces, size, rng)
         if gap_of is None:
-            gap_of, pool = np.full(len(data), -1, np.int32), np.flatnonzero(fresh)
-            chosen = rng.choice(pool, min(size, len(pool)), replace=False)
+            chosen = rng.choice(np.flatnonzero(fresh), min(size, fresh.sum()), replace=False)
+            gap_of = np.full(len(data), -1, np.int32)
             gap_of[chosen] = np.arange(len(chosen))
         real = gap_of.max() + 1
         if number and axes.timed:
@@ -252,8 +252,9 @@ def folds(data: Observations, axes: Axes, wanted: Array, share: float, seed: int
                 gap_of[entries[free]] = real + runs[free]
         scored = np.flatnonzero((gap_of >= 0) & fresh)
         fresh[scored] = False
-        gaps = gap_of[scored]
-        yield Fold(gap_of >= 0, scored, np.unique(gaps, return_inverse=True)[1], gaps >= real)
+        gaps, hidden = gap_of[scored], gap_of >= 0
+        del gap_of  # a generator would hold it through all the fits
+        yield Fold(hidden, scored, np.unique(gaps, return_inverse=True)[1], gaps >= real)
 
 
 def hold_out(data: Observations, share: float, seed: int, domain: Array | None = None) -> Array:
