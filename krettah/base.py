@@ -10,12 +10,13 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import TransformerTags
 
-from krettah.checks import check_bounds, check_choice
+from krettah.checks import check_choice
 from krettah.data.containers import Input
 from krettah.data.labels import Labels, Matched
 from krettah.data.observations import Observations
 from krettah.files.archive import write_archive
 from krettah.files.atomic import PathLike
+from krettah.inputs import read_input
 from krettah.model.recognition import Recognition
 from krettah.resources import require_memory
 from krettah.saving.checkpoint import Checkpoint
@@ -23,29 +24,33 @@ from krettah.saving.schema import Record, read_source, write_parameters, write_s
 from pymanopt_tt.algebra import check_indices
 from pymanopt_tt.linalg import Array
 
+_MOST_NAMED = 10_000  # a longer axis of numbers or dates is not one that bounds could name
+
 
 def _shape(value: Any) -> tuple[int, ...]:
     value = getattr(value, "values", value) if not hasattr(value, "shape") else value
     return tuple(value.shape) if hasattr(value, "shape") else np.asarray(value, object).shape
 
 
-def read_arguments(data: Any, y: Any, mask: Any, empty: bool = False) -> Input:
+def _mask_and_samples(data: Any, y: Any, mask: Any) -> tuple[Any, bool]:
     """Take a second argument of the data's shape as the mask, and any other as a target."""
     if y is None or mask is not None:
-        return Input(data, mask, empty, samples=y is not None)
+        return mask, y is not None
+    if hasattr(data, "data_vars"):
+        return y, False
     shape, other = _shape(data), _shape(y)
     reordered = hasattr(y, "dims") and sorted(other) == sorted(shape)
     if other == shape or reordered:
-        return Input(data, y, empty)
+        return y, False
     if len(other) > 1 and np.isin(np.asarray(y), (0, 1)).all():
         if other[0] != shape[0]:  # it can be no target either
-            return Input(data, y, empty)
+            return y, False
         warnings.warn(
             f"The second argument has shape {other}, not the data's {shape}, so it is taken as a "
             "target and ignored. If it is a mask, give it the data's shape",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return Input(data, None, empty, samples=True)
+    return None, True
 
 
 class Fitted(BaseEstimator):
@@ -55,6 +60,7 @@ class Fitted(BaseEstimator):
     _free_on_resume: ClassVar[tuple[str, ...]] = ()
 
     bounds: Any
+    time_axis: Any
     model_: Any
     dtype_: str
     _labels: Labels
@@ -74,6 +80,35 @@ class Fitted(BaseEstimator):
     def _read(self, record: Record) -> None:
         raise NotImplementedError
 
+    @property
+    def _rearranges(self) -> bool:
+        """Whether a frame of numbers may be sorted by its dates, or unstacked by its levels."""
+        return True
+
+    def _input(self, data: Any, y: Any, mask: Any, further: bool = False) -> Input:
+        """Read data to fit; or ``further`` data, which is laid out as the fitted data was."""
+        mask, samples = _mask_and_samples(data, y, mask)
+        placement = self._labels.placement if further else None
+        stacked = getattr(getattr(data, "index", None), "nlevels", 1) > 1
+        return read_input(
+            data,
+            mask,
+            empty=further,
+            samples=samples,
+            time_axis=self.time_axis,
+            rearranges=self._rearranges and not (further and stacked and placement is None),
+            fitted=placement,
+        )
+
+    def _check_bounds(self, source: Input) -> None:
+        if self.bounds is not None:
+            long = [
+                k
+                for k, own in enumerate(source.labels or ())
+                if source.times(k) is not None and len(own) > _MOST_NAMED
+            ]
+            Labels.of(source, long).bounds(self.bounds, source.observations.shape)
+
     def fit(self, data: Any, y: Any = None, *, mask: Any = None, **options: Any) -> Self:
         """Fit the observed entries.
 
@@ -85,7 +120,7 @@ class Fitted(BaseEstimator):
             **options: ``checkpoint``, a file to which progress is saved. If it exists, the fit
                 resumes from it.
         """
-        self._fit(read_arguments(data, y, mask), **options)
+        self._fit(self._input(data, y, mask), **options)
         return self
 
     def fit_transform(self, data: Any, y: Any = None, *, mask: Any = None, **options: Any) -> Any:
@@ -93,14 +128,14 @@ class Fitted(BaseEstimator):
 
         Observed entries come back exactly, in the type and with the labels that they had.
         """
-        return self._output(self._fit_and_fill(read_arguments(data, y, mask), **options))
+        return self._output(self._fit_and_fill(self._input(data, y, mask), **options))
 
     def _fit_and_fill(self, source: Input, **options: Any) -> Any:
         data = source.observations
         what = f"The filled tensor of shape {data.shape}"
         require_memory(data.size * data.values.itemsize, what, "Use fit, then predict(indices)")
         self._fit(source, **options)
-        return source.wrap(self._finished(self.model_.reconstruct(data.values.dtype), data))
+        return source.wrap(self._finished(self.model_.reconstruct(data.values.dtype), data, source))
 
     def transform(self, data: Any, mask: Any = None) -> Any:
         """Fill the gaps of the fitted tensor, or of the same series at other times.
@@ -113,7 +148,7 @@ class Fitted(BaseEstimator):
 
     def _match(self, data: Any, mask: Any) -> tuple[Input, Matched]:
         self._fitted_model()
-        source = Input(data, mask, empty=True)
+        source = self._input(data, None, mask, further=True)
         return source, self._labels.match(source)
 
     def _is_fitted_tensor(self, matched: Matched) -> bool:
@@ -124,11 +159,11 @@ class Fitted(BaseEstimator):
             and self._recognition.is_same_tensor(data, self.model_.predict)
         )
 
-    def _finished(self, tensor: Array, data: Observations) -> Array:
+    def _finished(self, tensor: Array, data: Observations, source: Input) -> Array:
         return data.paste(self._clip(tensor.astype(data.values.dtype, copy=False)))
 
     def _wrap(self, source: Input, matched: Matched, tensor: Array) -> Any:
-        return source.wrap(matched.restore(self._finished(tensor, matched.data)))
+        return source.wrap(matched.restore(self._finished(tensor, matched.data, source)))
 
     def _remember(self, labels: Labels, recognition: Recognition, dtype: str) -> None:
         self._labels, self._recognition, self.dtype_ = labels, recognition, dtype
@@ -136,6 +171,9 @@ class Fitted(BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if len(labels.shape) == 2 and labels.labels and not labels.flat and 1 not in labels.free:
             self.feature_names_in_ = np.array(labels.labels[1], object)
+        if labels.placement is not None and labels.placement.roles is not None:
+            self.feature_names_in_ = np.array(labels.placement.columns, object)
+            self.n_features_in_ = len(self.feature_names_in_)
 
     def _write_source(self) -> Record:
         return write_source(self._labels, self._recognition, self.dtype_)
@@ -150,20 +188,31 @@ class Fitted(BaseEstimator):
 
     def _clip(self, values: Array) -> Array:
         if self.bounds is not None:
-            np.clip(values, *check_bounds(self.bounds), out=values)
+            np.clip(values, *self._labels.bounds(self.bounds, values.shape), out=values)
         return values
 
     def reconstruct(self) -> Array:
-        """Return the model's own values everywhere, observed entries included."""
+        """Return the model's own values everywhere, observed entries included.
+
+        For a frame, they are in its rows and its columns of values.
+        """
         tensor = self._clip(self._fitted_model().reconstruct(self.dtype_))
+        tensor = tensor if self._labels.placement is None else self._labels.placement.take(tensor)
         return tensor[:, 0] if self._labels.flat else tensor
 
     def predict(self, indices: Any) -> Array:
         """Return the model's values at integer indices of shape ``(count, order)``."""
-        model = self._fitted_model()
-        shape = model.shape[:1] if self._labels.flat else model.shape
-        rows = check_indices(indices, shape)
-        return self._clip(model.predict(np.ravel_multi_index(tuple(rows.T), shape)))
+        model, labels = self._fitted_model(), self._labels
+        shape = (labels.placement or model).shape[: 1 if labels.flat else None]
+        positions = np.ravel_multi_index(tuple(check_indices(indices, shape).T), shape)
+        if labels.placement is not None:
+            positions = labels.placement.positions().reshape(-1)[positions]
+        index = np.unravel_index(positions, model.shape)
+        bounds = (
+            np.broadcast_to(each, model.shape)[index]
+            for each in labels.bounds(self.bounds, model.shape)
+        )
+        return np.asarray(np.clip(model.predict(positions), *bounds))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the fitted columns; "x0", "x1" and so on if they had none."""

@@ -33,18 +33,6 @@ def check_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def check_bounds(bounds: Any) -> tuple[float, float]:
-    """Return the lower and upper bound, infinite where there is none."""
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low <= high:
-        raise ValueError(f"bounds must be (lower, upper), with None for no bound, not {bounds!r}")
-    return low, high
-
-
 def draw_seed(random_state: Any) -> int:
     """Return an integer seed, leaving NumPy's global generator alone."""
     if isinstance(random_state, np.random.RandomState):

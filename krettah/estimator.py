@@ -8,7 +8,8 @@ from typing import Any
 import pymanopt
 
 from krettah.base import Fitted
-from krettah.checks import check_bounds, draw_seed
+from krettah.checks import draw_seed
+from krettah.data.cautions import warn_of_empty_slices, warn_of_markers
 from krettah.data.containers import Input
 from krettah.data.labels import Labels, Matched
 from krettah.files.archive import refusing_damage
@@ -78,7 +79,8 @@ class KReTTaH(Fitted):
         line_search: For "cg" and "sd": None, "armijo" for the paper's rule, or a line searcher.
         max_iter: The most steps.
         tol: Stop when a step changes the standardised model by less than this fraction.
-        bounds: ``(lower, upper)`` for the values filled in; None is no bound.
+        bounds: ``(lower, upper)`` for the values filled in. Each is None, a number, a dict by
+            column, or an array that broadcasts against the data.
         dtype: "float64" or "float32", for the trains and the passes over the data.
         random_state: Seeds the landmarks and the start.
         callback: Called with each step's record of ``history_``. Returning True ends the fit.
@@ -127,7 +129,7 @@ class KReTTaH(Fitted):
         line_search: Any = None,
         max_iter: int = 100,
         tol: float = 1e-4,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         dtype: str = "float64",
         random_state: Any = 0,
         callback: Callable[[Record], Any] | None = None,
@@ -182,6 +184,10 @@ class KReTTaH(Fitted):
         self.fit_offsets = fit_offsets
         self.warm_start = warm_start
 
+    @property
+    def _rearranges(self) -> bool:
+        return self.row_axes is not None  # `split` and `ranks` count a frame's own two axes
+
     def _prepare(self, source: Input, threads: int, earlier: Model | None = None) -> Fit:
         data, parameters = source.observations, self.get_params(deep=False)
         if source.flat and self.time_axis is None:
@@ -199,7 +205,7 @@ class KReTTaH(Fitted):
         ``merge_axes``, a lone factor of full rank is a plain matrix on ``Euclidean``.
         """
         with serial_blas() as threads:
-            fit = self._prepare(Input(data, mask), threads, self._warm_model())
+            fit = self._prepare(self._input(data, None, mask), threads, self._warm_model())
         return fit.objective.problem(), fit.start
 
     def _warm_model(self) -> Model | None:
@@ -217,7 +223,7 @@ class KReTTaH(Fitted):
         solver, data = to_solver(self.get_params(deep=False)), source.observations
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function or None, not {self.callback!r}")
-        check_bounds(self.bounds)
+        self._check_bounds(source)
         saver, earlier = self._checkpoint(checkpoint, data), self._warm_model()
         history: list[Record] = []
         if saver and saver.earlier:
@@ -252,7 +258,8 @@ class KReTTaH(Fitted):
 
         with serial_blas() as threads:
             fit = self._prepare(source, threads, earlier)
-            source.warn_of_empty_slices()
+            warn_of_empty_slices(source, source.domain)
+            warn_of_markers(source)
             point, _, reason = fit.run(solver, observer)
             finish(point, reason)
         if reason == "interrupted":

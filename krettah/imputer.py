@@ -2,24 +2,25 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from krettah.base import Fitted, read_arguments
+from krettah.base import Fitted
 from krettah.checks import (
-    check_bounds,
     check_choice,
     check_count,
     check_level,
     check_weight,
     draw_seed,
 )
+from krettah.data.cautions import warn_of_background, warn_of_empty_slices, warn_of_markers
 from krettah.data.containers import Input
-from krettah.data.hints import axes_of, check_domain
+from krettah.data.hints import axes_of, check_domain, duration_steps
 from krettah.data.labels import Labels, Matched
+from krettah.data.limits import long_gaps, rounded_like
 from krettah.data.observations import Observations
 from krettah.data.places import series_places
 from krettah.ensemble.budget import EFFORTS, total_work
@@ -92,7 +93,13 @@ class Imputer(Fitted):
             They are matched to that axis' labels if it has any, or else taken in order. The
             prior that flow is conserved is used only if it lowers the held-out error.
         edge_axis: That axis. None takes the first that fits.
-        bounds: ``(lower, upper)`` for the values filled in; None is no bound.
+        bounds: ``(lower, upper)`` for the values filled in. Each is None, a number, a dict by
+            column, or an array that broadcasts against the data. A series that is never negative
+            stays so in any case.
+        max_gap: The longest gap to fill, in steps or as a duration such as "6h". Longer ones stay
+            NaN throughout.
+        leave_empty: Whether series that are never observed, such as land, stay NaN.
+        rounding: Whether each series is rounded to the decimals of its observed values.
         n_jobs: How many fits run at once. None uses as many as BLAS has threads.
         random_state: Seeds the held-out entries, the landmarks and the starts.
         callback: Called, from any thread, with the fraction of the work done so far.
@@ -118,7 +125,15 @@ class Imputer(Fitted):
     """
 
     _kind = "Imputer"
-    _free_on_resume = ("time_budget", "n_jobs", "callback", "bounds")
+    _free_on_resume = (
+        "time_budget",
+        "n_jobs",
+        "callback",
+        "bounds",
+        "max_gap",
+        "leave_empty",
+        "rounding",
+    )
 
     model_: Ensemble
     estimated_error_: float
@@ -143,13 +158,16 @@ class Imputer(Fitted):
         time_budget: float | None = None,
         edges: Any = None,
         edge_axis: int | str | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         callback: Callable[[float], Any] | None = None,
         period: Any = None,
         coordinates: Any = None,
         adjacency: Any = None,
+        max_gap: int | str | None = None,
+        leave_empty: bool = False,
+        rounding: bool = False,
     ) -> None:
         self.time_axis = time_axis
         self.effort = effort
@@ -163,6 +181,9 @@ class Imputer(Fitted):
         self.period = period
         self.coordinates = coordinates
         self.adjacency = adjacency
+        self.max_gap = max_gap
+        self.leave_empty = leave_empty
+        self.rounding = rounding
 
     def _graph(self, source: Input, time_axis: int | None) -> Graph | None:
         if self.edges is None:
@@ -190,6 +211,47 @@ class Imputer(Fitted):
         places = series_places(source, axes, self.coordinates, self.adjacency)
         return Survey(data, axes, domain, graph, places, bool(data.values.min() >= 0), dense)
 
+    def _left_open(self, gaps: Array, within: Sequence[int], source: Input) -> Array:
+        """Return a mask of the gaps that are not to be filled."""
+        left = np.zeros(gaps.shape, bool)
+        if self.leave_empty:
+            left |= gaps.all(axis=tuple(within), keepdims=True)
+        if (longest := self.max_gap) is not None:
+            if isinstance(longest, str):
+                time = source.dated_axis()
+                longest = int(
+                    longest
+                    if longest.isdigit()
+                    else duration_steps(
+                        longest, source, within[-1] if time is None else time, "max_gap"
+                    )
+                )
+            wanted = (
+                gaps
+                if source.domain is None or source.domain.shape != gaps.shape
+                else gaps & source.domain
+            )
+            joined = within if source.cycle is not None else within[-1:]
+            left |= long_gaps(wanted, joined, check_count(longest, "max_gap", 0))
+        return left
+
+    def _narrowed(self, survey: Survey, source: Input) -> Survey:
+        """Take the gaps that stay open out of the domain, so that held-out ones do not copy them."""
+        if self.max_gap is None and not self.leave_empty:
+            return survey
+        wanted = ~self._left_open(~survey.data.mask(), survey.axes.within, source)
+        return replace(survey, domain=wanted if survey.domain is None else wanted & survey.domain)
+
+    def _finished(self, tensor: Array, data: Observations, source: Input) -> Array:
+        within = self._labels.free or (int(np.argmax(data.shape)),)
+        if self.rounding:
+            observed = data.paste(np.full(data.shape, np.nan, data.values.dtype))
+            tensor = rounded_like(tensor, observed, within)
+        tensor = super()._finished(tensor, data, source)
+        if self.max_gap is not None or self.leave_empty:
+            tensor[self._left_open(~data.mask(), within, source)] = np.nan
+        return tensor
+
     def _control(self, work: float, done: float) -> Control:
         def on_work(more: float) -> None:
             nonlocal done
@@ -206,7 +268,7 @@ class Imputer(Fitted):
         for specification, model, own in zip(
             ensemble.specifications, ensemble.models, estimators, strict=True
         ):
-            estimator = KReTTaH(**from_specification(specification), bounds=self.bounds)
+            estimator = KReTTaH(**from_specification(specification))
             estimator.set_params(max_iter=own["max_iter"], random_state=own["random_state"])
             estimator._set_model(model, own["history"], "max_iter")
             labels, time = self._labels, specification.time_axis
@@ -215,6 +277,10 @@ class Imputer(Fitted):
             labels = replace(
                 labels, free=free, labels=labels.labels if free == labels.free else None
             )
+            if self.bounds is not None:
+                low, high = self._labels.bounds(self.bounds, model.shape)
+                plain = low.size == high.size == 1 or labels.placement is not None
+                estimator.bounds = self.bounds if plain else (low, high)
             estimator._remember(
                 labels, replace(self._recognition, positions=np.zeros(0, int)), self.dtype_
             )
@@ -258,16 +324,20 @@ class Imputer(Fitted):
         self, source: Input, checkpoint: PathLike | None = None, domain: Any = None
     ) -> None:
         check_choice(self.effort, "effort", tuple(EFFORTS))
-        check_bounds(self.bounds)
+        self._check_bounds(source)
         seconds = optional(lambda given: check_weight(given, "time_budget"), self.time_budget)
-        domain = None if domain is None else check_domain(domain, source)
+        domain = check_domain(domain, source)
         saver = self._checkpoint(checkpoint, source.observations, domain)
         progress, so_far = Progress(draw_seed(self.random_state)), None
         if saver and saver.earlier:
             with refusing_damage(saver.path):
                 progress = schema.read_progress(saver.earlier["checkpoint"]["progress"])
         survey = self._survey(source, domain, progress.seed)
-        source.warn_of_empty_slices(domain)
+        survey = self._narrowed(survey, source)
+        warn_of_empty_slices(source, survey.domain)
+        warn_of_markers(source)
+        if survey.dense and not self.leave_empty:
+            warn_of_background(source, survey.axes, survey.domain)
         saved = schema.write_progress(progress)
 
         def on_round(exploration: Exploration) -> None:
@@ -392,7 +462,7 @@ class Imputer(Fitted):
         data has drifted. Neither the time of an update nor the memory grows with the stream.
         """
         first = not hasattr(self, "model_")
-        source = read_arguments(data, y, mask, empty=not first)
+        source = self._input(data, y, mask, further=not first)
         if first:
             self._fit(source)
         matched = self._labels.match(source)
@@ -444,8 +514,8 @@ def impute(
     """Fill the gaps in a series or in multi-way data, choosing all settings from the data.
 
     Args:
-        data: An array, masked array, Series, DataFrame or DataArray. NaN is missing. It is not
-            modified.
+        data: An array, masked array, Series, wide or long DataFrame, DataArray or Dataset. NaN is
+            missing. It is not modified.
         mask: True where observed.
         time_axis: By number or name. None finds it, or finds that there is none.
         random_state: A seed; the same one gives the same result.
@@ -464,7 +534,7 @@ def impute(
     """
     domain = options.pop("domain", None)
     imputer = Imputer(time_axis=time_axis, random_state=random_state, **options)
-    source = Input(data, mask)
+    source = imputer._input(data, None, mask)
     if len(source.observations) == source.observations.size:
         whole = source.observations
         return source.wrap(whole.values.reshape(whole.shape))

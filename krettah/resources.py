@@ -5,8 +5,10 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from math import inf
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import psutil
@@ -14,16 +16,49 @@ from threadpoolctl import ThreadpoolController
 
 MEMORY_VARIABLE = "KRETTAH_MAX_MEMORY"
 _UNITS = ("B", "KB", "MB", "GB", "TB", "PB")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUP_FILES = {  # by version: the limit, the use, and the part of that which can be given back
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def _container_room() -> Iterator[float]:
+    """Yield what is left under the limit of each control group that this process is in."""
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in _CGROUP_FILES:
+                limit, usage, cache = _CGROUP_FILES[controllers]
+                inner = PurePosixPath(group.lstrip("/"))
+                for folder in (_CGROUPS / controllers / each for each in (inner, *inner.parents)):
+                    with suppress(OSError, ValueError):  # "max" is no limit
+                        most, used = (int((folder / name).read_text()) for name in (limit, usage))
+                        found = re.search(
+                            rf"^{cache} (\d+)", (folder / "memory.stat").read_text(), re.M
+                        )
+                        yield most - used + (int(found[1]) if found else 0)
+
+
+def _process_room() -> Iterator[float]:
+    """Yield what is left under ``ulimit -v`` and ``ulimit -d``."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        for kind, use in (psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data"):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - getattr(process.memory_info(), use)
+
+
 def memory_limit() -> float:
-    """Return the limit in bytes: ``KRETTAH_MAX_MEMORY``, or else the memory now available."""
+    """Return the limit in bytes: ``KRETTAH_MAX_MEMORY``, or else the least that is now left."""
     text = os.environ.get(MEMORY_VARIABLE)
     if not text:
-        return float(psutil.virtual_memory().available)
+        return float(
+            min(psutil.virtual_memory().available, *_container_room(), *_process_room(), inf)
+        )
     match = re.fullmatch(r"(\d+\.?\d*)\s*([KMGTP]?)B?", text.strip().upper())
     if not match:
         raise ValueError(f"The memory limit must be a size such as 500MB or 8GB, not {text!r}")

@@ -67,14 +67,14 @@ def grid_search(
         n_jobs: How many fits joblib runs at once.
         random_state: Seeds the held-out entries.
     """
-    source, settings = Input(data, mask), list(ParameterGrid(grid))
+    source, settings = estimator._input(data, None, mask), list(ParameterGrid(grid))
     train = source.observations
     if not settings or len(train) < 2:
         raise ValueError("Grid search needs at least one setting and two observed entries")
     if truth is None:
         held = hold_out(train, 0.1, draw_seed(random_state))
         train, test = train.subset(~held), train.subset(held)
-    elif (test := Input(truth).observations).shape != train.shape:
+    elif (test := estimator._input(truth, None, None).observations).shape != train.shape:
         raise ValueError(f"truth must have the data's shape, {train.shape}, not {test.shape}")
     errors = Parallel(n_jobs)(
         delayed(_score)(_variant(estimator, source, **params), train, test) for params in settings

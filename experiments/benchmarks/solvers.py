@@ -157,7 +157,9 @@ def retractions() -> None:
                 show(f"  time at {size}^10, rank {rank}", 1e3 * seconds, "ms")
             for length in 0.01, 0.1, 1.0:
                 step = length * vector
-                apart = manifold.dist(manifold.retraction(point, step), step.to_train(True))
+                apart = manifold.dist(
+                    manifold.retraction(point, step), step.to_train(plus_point=True)
+                )
                 show(f"  distance from x + v, over |v|, at |v| = {length} |x|", apart / length, "")
             small = FixedRankTT((10,) * 5, 4, retraction=kind)
             steps, reached = zip(*(_approximation_steps(small, k) for k in range(10)), strict=True)

@@ -13,7 +13,7 @@ from krettah.files.formats import split_ending
 from krettah.resources import MEMORY_VARIABLE
 
 _WRITTEN = ("report", "save_model", "checkpoint")
-_READ = ("mask", "brain_mask", "graph", "coordinates", "adjacency", "model")
+_READ = ("mask", "censor", "brain_mask", "graph", "coordinates", "adjacency", "model")
 
 Outcome = tuple[str, list[str], bool]  # the result or the error, the notes, and whether it worked
 
@@ -42,9 +42,8 @@ def _each(arguments: Namespace) -> list[Namespace]:
         for name in (name for name in _WRITTEN if getattr(arguments, name)):
             setattr(own, name, f"{_stem(output)}_{Path(getattr(arguments, name)).name}")
         for name in (name for name in _READ if getattr(arguments, name)):
-            setattr(
-                own, name, os.path.abspath(getattr(arguments, name).replace("{stem}", _stem(path)))
-            )
+            given = getattr(arguments, name).replace("{stem}", _stem(path))
+            setattr(own, name, os.path.abspath(given) if os.path.exists(given) else given)
         result.append(own)
     if {os.path.realpath(own.output) for own in result} & set(map(os.path.realpath, inputs)):
         raise ValueError(f"The inputs are in {folder}. Choose another folder for the output")

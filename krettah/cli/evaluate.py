@@ -16,6 +16,8 @@ def run(arguments: Namespace, notes: Notes) -> int:
     if not 0 < arguments.hide < 1:
         raise ValueError(f"--hide must be a share between 0 and 1, not {arguments.hide:g}")
     check_level(arguments.interval, "--interval")
+    if arguments.max_gap or arguments.leave_empty:
+        raise ValueError("Hidden entries must all be filled, so drop --max-gap and --leave-empty")
     job = Job.from_arguments(arguments, notes)
     values = np.array(job.values(), order="C")
     data = observe(values)

@@ -60,12 +60,14 @@ def fill_file(arguments: Namespace, notes: Notes, resumed: bool = False) -> tupl
             "give a --model that this release's search has fitted"
         )
     dataset, values, domain = job.dataset, job.values(), job.domain
-    write = writer(dataset, arguments.input, arguments.output)
+    write = writer(dataset, arguments.input, arguments.output, names)
+    outputs.check_space(arguments, dataset)
     count = np.count_nonzero(np.isnan(values) & (True if domain is None else domain))
     model, filled = None, dataset.values
     if count or arguments.save_model or job.saved:
         model, result = job.fill(values, arguments.checkpoint)
         filled = job.whole(result)
+        count = np.count_nonzero(np.isnan(dataset.values) & ~np.isnan(filled))
     else:
         observe(values)
         notes.say("Nothing is missing. If some value marks the gaps, name it with --missing-value.")
@@ -73,17 +75,17 @@ def fill_file(arguments: Namespace, notes: Notes, resumed: bool = False) -> tupl
     if resumed and status:
         raise KeyboardInterrupt
 
-    def put(path: str, make: Callable[[Path], Any]) -> None:
+    def put(path: str, make: Callable[[Path], Any], array: Array | None = None) -> None:
         if not (keep and Path(path).exists()):
-            outputs.write(path, make, arguments.overwrite)
+            outputs.write(path, make, arguments.overwrite, array)
 
     further = zip(names, _further(job, model, values), strict=True)
     columns = {} if paths or not names else {"further": dict(further)}
-    put(arguments.output, partial(write, filled, **columns))
+    put(arguments.output, partial(write, filled, **columns), filled)
     if model is not None and arguments.save_model:
         put(arguments.save_model, partial(model.save, overwrite=True))
     for name, array in further if paths else ():
-        put(paths[name], partial(write, array))
+        put(paths[name], partial(write, array), array)
     if arguments.report:
         page = _page(job, model, values, filled, notes)
         put(arguments.report, lambda path: path.write_text(page, "utf-8", errors="replace"))

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from krettah.cli.console import Notes, progress_bar
-from krettah.data.observations import check_axis, check_mask
+from krettah.data.observations import check_axis
 from krettah.estimator import KReTTaH
 from krettah.files.dataset import Dataset, ReadOptions
 from krettah.files.formats import read
 from krettah.files.graphs import read_adjacency, read_coordinates, read_graph
+from krettah.files.masks import read_brain, read_censored, read_mask
 from krettah.imputer import Imputer
 from krettah.loading import load
 from krettah.objective.incidence import Edge
@@ -21,35 +22,50 @@ from pymanopt_tt.linalg import Array
 _FIXED = ("ranks", "split", "n_kernels", "n_landmarks", "hadamard", "alpha", "max_iter")
 
 
-def _read_mask(path: str, variable: str | None, dataset: Dataset) -> Array:
-    mask = read(path, ReadOptions(variable=variable))
-    placed = mask.affine is not None and dataset.affine is not None
-    if placed and not np.allclose(mask.affine, dataset.affine, atol=1e-2):  # type: ignore[arg-type]
-        raise ValueError(f"{path} has another affine than the data. Resample it to the data's grid")
-    if mask.labelled and dataset.labelled and mask.labelled.labels != dataset.labelled.labels:
-        raise ValueError(f"{path} has other labels than the data. Give it the same, in order")
-    return mask.values
-
-
-def _brain(path: str, dataset: Dataset) -> Array:
-    mask, shape = _read_mask(path, None, dataset), dataset.values.shape
-    if mask.shape[:3] != shape[:3] or mask.size != np.prod(shape[:3]):
-        raise ValueError(f"{path} has shape {mask.shape}; a brain mask must have shape {shape[:3]}")
-    brain = (np.nan_to_num(mask) != 0).reshape(*shape[:3], *[1] * len(shape[3:]))
-    if not brain.any():
-        raise ValueError(f"{path} is 0 everywhere; a brain mask is 1 inside the brain")
-    return brain
-
-
-def _marked_gaps(arguments: Namespace, dataset: Dataset) -> Iterator[Array]:
+def _marked_gaps(arguments: Namespace, dataset: Dataset, notes: Notes) -> Iterator[Array]:
     values = dataset.values
     if arguments.mask:
-        mask = np.nan_to_num(_read_mask(arguments.mask, arguments.mask_variable, dataset))
-        yield ~check_mask(mask, values.shape)
-    if arguments.missing_value is not None:
-        # A NIfTI file's scaled integers come back with the rounding of its float32 scale factor.
-        slack = 0 if dataset.affine is None else 2e-7 * abs(arguments.missing_value)
-        yield np.isclose(values, values.dtype.type(arguments.missing_value), rtol=0, atol=slack)
+        yield (gaps := ~read_mask(arguments.mask, arguments.mask_variable, dataset))
+        if gaps.size < values.size and gaps.mean() > 0.5:
+            notes.say(
+                f"Warning: {arguments.mask} leaves most volumes out. If 1 means censored, use --censor"
+            )
+    if arguments.censor:
+        yield read_censored(arguments.censor, dataset)
+    for text in () if dataset.source else arguments.missing_value:  # a table has read its own
+        marker = _number(text, "--missing-value")
+        # Scaled integers come back up to half a step off, and with the rounding of their factor.
+        slack = max(dataset.step / 2, 0 if dataset.affine is None else 2e-7 * abs(marker))
+        yield np.isclose(values, values.dtype.type(marker), rtol=0, atol=slack)
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{flag} needs a number here, not {text!r}") from None
+
+
+def _bound(given: list[str], flag: str, dataset: Dataset) -> Any:
+    """Return one of the estimator's bounds: None, a number, or a dict by label."""
+    pairs = (text.rpartition("=") for text in given)
+    named = {name: _number(number, flag) for name, _, number in pairs}
+    rest, table = named.pop("", None), dataset.source and dataset.source.table
+    if (
+        table
+        and [table.cells.columns[k].name for k in table.roles.values]
+        == [*named][:2]
+        == [*named][:1]
+    ):
+        return named.popitem()[1]
+    for labels in dataset.labelled.labels if dataset.labelled and named else ():
+        if isinstance(labels, list) and set(named) <= set(labels):
+            return dict.fromkeys(labels, rest) | named
+    if named:
+        raise ValueError(
+            f"{flag} names {', '.join(named)}. Name columns that are filled, in their spelling"
+        )
+    return rest
 
 
 def _saved_model(arguments: Namespace) -> Any:
@@ -62,9 +78,20 @@ def _saved_model(arguments: Namespace) -> Any:
     model = load(arguments.model)
     if not hasattr(model, "model_"):
         raise ValueError(f"{arguments.model} is a checkpoint with no model yet. Finish its fit")
-    if arguments.min is not None or arguments.max is not None:
-        model.set_params(bounds=(arguments.min, arguments.max))
     return model
+
+
+def _read_options(arguments: Namespace, saved: Any) -> ReadOptions:
+    names = [field.name for field in fields(ReadOptions) if hasattr(arguments, field.name)]
+    options = ReadOptions(**{name: getattr(arguments, name) for name in names})
+    placed = arguments.graph or arguments.coordinates or arguments.adjacency
+    options = replace(options, fill_empty=bool(placed))
+    if saved is None or not (axes := saved._labels.names):
+        return options
+    if folded := axes[-2:] == ["period", "step"]:
+        options = replace(options, period=options.period or str(saved._labels.shape[-1]))
+    series = saved._labels.labels[0] if axes[0] == "column" else ()
+    return replace(options, expected=(axes[: -1 - folded], series))
 
 
 @dataclass
@@ -79,19 +106,15 @@ class Job:
 
     @classmethod
     def from_arguments(cls, arguments: Namespace, notes: Notes) -> "Job":
-        names = [field.name for field in fields(ReadOptions) if hasattr(arguments, field.name)]
-        options = ReadOptions(**{name: getattr(arguments, name) for name in names})
         saved = _saved_model(arguments)
-        if saved is not None and (saved._labels.names or [])[-2:] == ["period", "step"]:
-            options = replace(options, period=str(saved._labels.shape[-1]))
-        dataset = read(arguments.input, options)
+        dataset = read(arguments.input, _read_options(arguments, saved))
         for note in dataset.notes:
             notes.say(note)
         if arguments.time_axis is not None:
             dataset.time_axis = check_axis(arguments.time_axis, dataset.values.ndim, "--time-axis")
-        brain = _brain(arguments.brain_mask, dataset) if arguments.brain_mask else None
-        for gaps in _marked_gaps(arguments, dataset):
-            dataset.values[gaps if brain is None else gaps & brain] = np.nan
+        brain = read_brain(arguments.brain_mask, dataset) if arguments.brain_mask else None
+        for gaps in _marked_gaps(arguments, dataset, notes):
+            np.copyto(dataset.values, np.nan, where=gaps if brain is None else gaps & brain)
         edges = read_graph(arguments.graph) if arguments.graph else None
         return cls(arguments, dataset, edges, brain, saved)
 
@@ -122,11 +145,33 @@ class Job:
             return False
         return None if labelled is not None and labelled.cycle is not None else period
 
+    def _finishing(self, model: Any) -> Any:
+        """Give a model the arguments that act on its fill. A table leaves its own long gaps."""
+        arguments, dataset = self.arguments, self.dataset
+        if arguments.min or arguments.max:
+            bounds = (
+                _bound(arguments.min, "--min", dataset),
+                _bound(arguments.max, "--max", dataset),
+            )
+            model.set_params(bounds=bounds)
+        given = {
+            "rounding": arguments.round,
+            "leave_empty": arguments.leave_empty,
+            "max_gap": None if dataset.source else arguments.max_gap,
+        }
+        if (given := {name: value for name, value in given.items() if value}) and not isinstance(
+            model, Imputer
+        ):
+            raise ValueError(
+                "--round, --max-gap and --leave-empty need the search: drop --ranks and the like"
+            )
+        return model.set_params(**given)
+
     def _estimator(self, advance: Any) -> Any:
         arguments = self.arguments
         common = {
             "time_axis": self.dataset.time_axis,
-            "bounds": (arguments.min, arguments.max),
+            "bounds": (None, None),
             "random_state": arguments.seed,
         }
         fixed = {name: value for name in _FIXED if (value := getattr(arguments, name)) is not None}
@@ -165,9 +210,9 @@ class Job:
     def fill(self, values: Array, checkpoint: str | None = None) -> tuple[Any, Array]:
         """Fit values of the box's shape, and return the estimator and the filled values."""
         if self.saved is not None:
-            return self.saved, self.saved.transform(self.labelled(values))
+            return self.saved, self._finishing(self.saved).transform(self.labelled(values))
         with progress_bar() as advance:
-            model = self._estimator(advance)
+            model = self._finishing(self._estimator(advance))
             options = {"domain": self.domain} if isinstance(model, Imputer) else {}
             return model, model.fit_transform(
                 self.labelled(values), checkpoint=checkpoint, **options

@@ -9,7 +9,9 @@ from importlib import import_module
 from typing import Any
 
 _LIMIT = "KRETTAH_MAX_MEMORY"
-_FORMATS = ".npy, .npz, .mat, .nii, .nii.gz, .csv or .tsv"
+_FORMATS = (
+    "text (.csv, .tsv, .txt, .dat, also .gz), .xlsx, .parquet, .nc, .npy, .npz, .mat or NIfTI"
+)
 _EXAMPLES = {
     "krettah": """examples:
   krettah demo
@@ -19,7 +21,9 @@ _EXAMPLES = {
     "impute": """examples:
   krettah impute flows.npz --variable flows -o filled.npz --time-axis 1
   krettah impute bold.nii.gz -o filled.nii.gz --mask seen.nii.gz --brain-mask brain.nii.gz
-  krettah impute counts.csv -o filled.csv --period day --min 0 --mark --report report.html
+  krettah impute counts.csv -o filled.csv --min 0 --round --mark --report report.html
+  krettah impute weather.xlsx -o filled.xlsx --missing-value -9999 --max rh=100 --max-gap 6h
+  krettah impute bold.nii.gz -o filled.nii.gz --censor 17,40-42 --leave-empty
   krettah impute march.csv -o filled.csv --interval 0.9 --save-model march.zip
   krettah impute april.csv -o filled.csv --model march.zip
   krettah impute sub-*/bold.nii.gz -o filled/ --brain-mask '{stem}_mask.nii.gz'
@@ -38,49 +42,101 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _add_input(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "the data and its gaps (NaN and empty cells are gaps)"
-    ).add_argument
-    add("--variable", metavar="NAME", help="the array to read from a .npz or .mat file")
-    add("--missing-value", type=float, metavar="X", help="a value that also marks a gap")
-    add("--mask", metavar="FILE", help="an array of the data's shape: 1 observed, 0 missing")
+def _group(parser: argparse.ArgumentParser, title: str) -> Any:
+    return parser.add_argument_group(title).add_argument
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "the data and its gaps (NaN and empty cells are gaps)")
+    add("--variable", metavar="NAME", help="the array of a .npz, .mat (or data.flow) or .nc file")
+    add(
+        "--missing-value",
+        action="append",
+        default=[],
+        metavar="X",
+        help="a number or a word that also marks a gap; may be repeated",
+    )
+    add("--mask", metavar="FILE", help="1 observed, 0 missing: for each entry, or each volume")
     add("--mask-variable", metavar="NAME", help="the array to read from the mask's file")
+    add("--censor", metavar="LIST", help="volumes to fill, from 0: like 3,17-19, or in a file")
     add("--brain-mask", metavar="FILE", help="a 3D mask; voxels where it is 0 are left alone")
     add("--time-axis", type=int, metavar="N", help="counted from 0 (default: found from the data)")
     add("--graph", metavar="FILE", help="a TNTP network or an edge list, for flows on edges")
-    add("--period", help="the cycle: day, week, 12h, a number of steps, or none (default: found)")
+    add("--period", help="the cycle: day, week, year, 12h, some steps, or none (default: found)")
     add("--coordinates", metavar="FILE", help="a table of each sensor's name and coordinates")
     add("--adjacency", metavar="FILE", help="a list of pairs of sensors that are linked")
     add("--max-memory", metavar="SIZE", help="such as 8GB (default: the memory available)")
-    add = parser.add_argument_group(
-        "tables (columns are inferred, and the result printed)"
-    ).add_argument
-    add("--keys", type=_names, default=(), metavar="A,B", help="columns that tell rows apart")
-    add("--time", metavar="COLUMN", help="the time column")
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "a table's columns (they are inferred, and the result printed)")
+    add("--keys", type=_names, default=(), metavar="A,B", help="columns that tell series apart")
+    add("--time", metavar="A,B", help="the column or columns of the time, or none")
     add("--values", type=_names, default=(), metavar="A,B", help="columns to fill")
     add("--join", type=_names, default=(), metavar="A,B", help="keys that form one axis: from,to")
-    add("--irregular", action="store_true", help="take the times as they are; add none")
+    add("--keep-text", action="store_true", help="leave cells like <5 as they are, and unfitted")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with many numbers)")
     add("--encoding", help="such as cp1251 (default: Unicode, or else cp1252)")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
+    add = _group(parser, "a table's times and rows")
     add("--date-order", choices=("dmy", "mdy"), help="for dates such as 01/02/2024")
-    add = parser.add_argument_group("the fit").add_argument
-    add("--effort", choices=("fast", "default", "thorough"), default="default")
+    add("--timezone", metavar="ZONE", help="such as Europe/Berlin, for times over a clock change")
+    add(
+        "--snap",
+        nargs="?",
+        const="auto",
+        metavar="STEP",
+        help="count jittered times as the nearest on a grid, such as 30min (found if left out)",
+    )
+    add(
+        "--merge-repeats",
+        nargs="?",
+        const="mean",
+        choices=("mean", "first", "last"),
+        help="make one row of those with the same keys and time (mean if left out)",
+    )
+    add = parser.add_argument_group().add_mutually_exclusive_group().add_argument
+    add("--irregular", action="store_true", help="take the times as they are; add no rows")
+    add("--all-rows", action="store_true", help="add every series at every step, weekends too")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "the values filled in")
+    for flag, word in ("--min", "least"), ("--max", "greatest"):
+        add(
+            flag,
+            action="append",
+            default=[],
+            metavar="[COLUMN=]X",
+            help=f"the {word}, in all columns or in one; may be repeated",
+        )
+    add("--round", action="store_true", help="to the decimals of the observed values")
+    add("--max-gap", metavar="LENGTH", help="leave longer gaps open: some steps, or like 6h")
+    add("--leave-empty", action="store_true", help="leave series with no value, such as land")
+    add = _group(parser, "the fit")
+    add(
+        "--effort",
+        choices=("fast", "default", "thorough"),
+        default="default",
+        help="a fifth of the default's work, or four times it",
+    )
     add("--time-budget", type=float, metavar="SECONDS", help="stop at about this time")
-    add("--min", type=float, metavar="X", help="the least value to fill in")
-    add("--max", type=float, metavar="X", help="the greatest value to fill in")
     add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     add("--jobs", type=int, metavar="N", help="fits to run at once (default: one per core)")
-    add = parser.add_argument_group(
-        "one model with given settings, instead of a search"
-    ).add_argument
-    add("--ranks", type=int, nargs=2, metavar=("U", "V"))
-    add("--split", type=int, metavar="N")
-    add("--kernels", type=int, metavar="N", dest="n_kernels")
-    add("--landmarks", type=int, metavar="N", dest="n_landmarks")
-    add("--hadamard", type=int, nargs=2, metavar=("P", "Q"))
-    add("--alpha", type=float, metavar="X")
-    add("--max-iter", type=int, metavar="N")
+    add = _group(parser, "one KReTTaH model with given settings, instead of a search")
+    add("--ranks", type=int, nargs=2, metavar=("U", "V"), help="of the two sides' tensor trains")
+    add("--split", type=int, metavar="N", help="how many leading axes U spans")
+    add("--kernels", type=int, metavar="N", dest="n_kernels", help="how many kernels are summed")
+    add("--landmarks", type=int, metavar="N", dest="n_landmarks", help="for each kernel")
+    add("--hadamard", type=int, nargs=2, metavar=("P", "Q"), help="the factors of U and of V")
+    add("--alpha", type=float, metavar="X", help="the ridge on every factor")
+    add("--max-iter", type=int, metavar="N", help="the most steps")
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    _add_data(parser)
+    _add_tables(parser)
+    _add_fit(parser)
 
 
 class _Version(argparse.Action):
@@ -130,7 +186,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--model", metavar="FILE", help="fill with a model from --save-model, with no search")
     add("--dask", metavar="ADDRESS", help="send the inputs to a Dask cluster that shares the disk")
     _add_input(impute)
-    evaluate.add_argument("--hide", type=float, default=0.1, metavar="SHARE", help="default: 0.1")
+    evaluate.add_argument(
+        "--hide", type=float, default=0.1, metavar="SHARE", help="of the entries (default: 0.1)"
+    )
     evaluate.add_argument(
         "--interval", type=float, default=0.9, metavar="LEVEL", help="to check (default: 0.9)"
     )

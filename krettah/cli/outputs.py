@@ -4,10 +4,18 @@ import os
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from krettah.files.atomic import check_writable, replacing
+from krettah.files.arrays import write_npy
+from krettah.files.atomic import check_room, check_writable, replacing
+from krettah.files.dataset import Dataset
 from krettah.files.formats import split_ending, takes_columns
+from pymanopt_tt.linalg import Array
+
+_LEAST_SHARE = 0.8  # of the input's size, that a filled copy in the same format takes
 
 
 def further_names(arguments: Namespace) -> list[str]:
@@ -34,7 +42,16 @@ def check_outputs(arguments: Namespace) -> None:
     outputs = output_paths(arguments)
     for path in outputs:
         check_writable(path, arguments.overwrite)
-    read = ("checkpoint", "mask", "brain_mask", "graph", "coordinates", "adjacency", "model")
+    read = (
+        "checkpoint",
+        "mask",
+        "censor",
+        "brain_mask",
+        "graph",
+        "coordinates",
+        "adjacency",
+        "model",
+    )
     others = {os.path.realpath(path) for name in read if (path := getattr(arguments, name))}
     places = list(map(os.path.realpath, outputs))
     repeated = len(set(places)) < len(places) or others.intersection(places)
@@ -42,17 +59,38 @@ def check_outputs(arguments: Namespace) -> None:
         raise ValueError("Two of the files are the same. Give each output a name of its own")
 
 
-def write(path: str, writer: Callable[[Path], None], overwrite: bool) -> None:
-    """Write a file whole or not at all. If that fails, keep the result in the temporary folder."""
+def check_space(arguments: Namespace, dataset: Dataset) -> None:
+    """Refuse outputs that are sure not to fit on their disk. Packed ones may be far smaller."""
+    ending = split_ending(arguments.output)[1].lower()
+    if ending in (".npy", ".nii"):
+        size = dataset.values.nbytes
+    else:
+        same = ending == split_ending(arguments.input)[1].lower()
+        size = _LEAST_SHARE * os.path.getsize(arguments.input) * same
+    check_room(arguments.output, size * (1 + len(further_paths(arguments))))
+
+
+def write(
+    path: str, writer: Callable[[Path], None], overwrite: bool, array: Array | None = None
+) -> None:
+    """Write a file whole or not at all.
+
+    If that fails, the file goes to the temporary folder; failing that, its bare ``array`` does.
+    """
     try:
         with replacing(path, overwrite) as temporary:
-            writer(temporary)
-    except OSError as error:
-        problem = f"{path} could not be written ({error.strerror or error})"
-        try:
-            spare = Path(tempfile.mkdtemp(prefix="krettah-")) / Path(path).name
+            return writer(temporary)
+    except Exception as error:  # whatever it is, the result must not be lost
+        problem = f"{path} could not be written ({getattr(error, 'strerror', None) or error})"
+    spares: dict[str, Any] = {Path(path).name: writer}
+    if array is not None:
+        spares[f"{Path(path).name}.npy"] = partial(write_npy, array)
+    for name, each in spares.items():
+        with suppress(Exception):
+            spare = Path(tempfile.mkdtemp(prefix="krettah-")) / name
             with replacing(spare, False) as temporary:
-                writer(temporary)
-        except OSError:
-            raise OSError(f"{problem}. Any file of that name is as it was. Make room") from error
-        raise OSError(f"{problem}. The result is in {spare}; move it from there") from error
+                each(temporary)
+            break
+    else:
+        raise OSError(f"{problem}. Any file of that name is as it was. Make room")
+    raise OSError(f"{problem}. The result is in {spare}; move it from there")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.containers import Input
+from krettah.data.containers import Input, Placement
+from krettah.data.limits import bound_arrays
 from krettah.data.observations import Observations
 from pymanopt_tt.linalg import Array
 
@@ -49,6 +50,7 @@ class Labels:
         names: Of the axes, or None.
         labels: For each axis, its labels as text, or a digest of them if it is free; or None.
         flat: Whether the caller's data had one axis.
+        placement: Of the caller's frame, if it was rearranged.
     """
 
     shape: tuple[int, ...]
@@ -56,6 +58,7 @@ class Labels:
     names: list[str] | None = None
     labels: list[Any] | None = None
     flat: bool = False
+    placement: Placement | None = None
 
     @classmethod
     def of(cls, source: Input, free: Collection[int]) -> "Labels":
@@ -63,7 +66,31 @@ class Labels:
         if source.labels is not None:
             each = enumerate(source.labels)
             labels = [_summary(own) if k in free else list(map(str, own)) for k, own in each]
-        return cls(source.observations.shape, tuple(free), names, labels, source.flat)
+        return cls(
+            source.observations.shape, tuple(free), names, labels, source.flat, source.placement
+        )
+
+    def bounds(self, given: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Return the caller's lower and upper bounds, to broadcast against a tensor."""
+        roles = self.placement and self.placement.roles
+
+        def by_column(bound: Any) -> Any:
+            if roles and not hasattr(bound, "items") and np.shape(bound) == (len(roles["values"]),):
+                bound = dict(zip(roles["values"], bound, strict=True))
+            if (
+                roles
+                and hasattr(bound, "items")
+                and [*map(str, bound.keys())] == roles["values"][:2] == roles["values"][:1]
+            ):
+                return next(value for _, value in bound.items())
+            if self.placement and np.ndim(bound) > (not roles) and not hasattr(bound, "items"):
+                raise ValueError(
+                    "For this frame, each of bounds is a number, or one for each column"
+                )
+            return np.reshape(bound, (-1, 1)) if self.flat and np.ndim(bound) == 1 else bound
+
+        pair = isinstance(given, list | tuple)
+        return bound_arrays(tuple(map(by_column, given)) if pair else given, shape, self.labels)
 
     def _places(self, axis: int, given: Sequence[Any]) -> Array | None:
         assert self.labels is not None and self.names is not None

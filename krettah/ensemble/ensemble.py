@@ -62,9 +62,15 @@ class Ensemble:
         stored = self.gap_values.reshape(-1)[positions]
         return np.where(np.isnan(stored), values, stored)
 
-    def floor(self, data: Observations) -> float:
-        """Return the least value to fill in. New data may be negative where the old was not."""
-        return 0.0 if self.non_negative and data.values.min(initial=0) >= 0 else -np.inf
+    def floor(self, data: Observations) -> Array:
+        """Return each series' least value. New data may be negative where the old was not."""
+        negative, combination = data.values < 0, self.combination
+        if combination is None or (self.non_negative and not negative.any()):
+            floored = np.full([1] * len(data.shape), self.non_negative and not negative.any())
+        else:
+            floored = data.subset(negative).sums(combination.axes.across) == 0
+            floored &= combination.non_negative_series.reshape(floored.shape)
+        return np.where(floored, 0, -np.inf).astype(data.values.dtype)
 
     def _low_rank(self, data: Observations, changed: Collection[int]) -> Array | None:
         """Return the models' average for data with other indices along the ``changed`` axes."""

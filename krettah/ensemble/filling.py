@@ -87,6 +87,7 @@ class Combination:
         low_rank_share: KReTTaH's share in the fill from which a gap's context is read.
         similar: For each series, the ones most like it.
         fitted_series: For each, whether anything of it was observed.
+        non_negative_series: For each, whether it has shown that it is never negative.
         places: For each, its coordinates; or None.
     """
 
@@ -96,6 +97,7 @@ class Combination:
     low_rank_share: float
     similar: Array
     fitted_series: Array
+    non_negative_series: Array
     places: Array | None
     combiner: Combiner
 

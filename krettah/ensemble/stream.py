@@ -100,7 +100,7 @@ def _mixed(first: Distribution, second: Distribution, share: float) -> Distribut
         for name in ("centre", "sizes", "quantiles")
     )
     centre = np.where(first.sizes > 0, centre, first.centre)  # observed values stay exact
-    return Distribution(centre, sizes, quantiles, min(first.floor, second.floor))
+    return Distribution(centre, sizes, quantiles, np.minimum(first.floor, second.floor))
 
 
 def _window_length(first: Ensemble, axis: int) -> int:

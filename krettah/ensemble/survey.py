@@ -21,6 +21,7 @@ from pymanopt_tt.linalg import Array
 
 _SPARSEST = 0.005  # below this density no entry has an observed neighbour to learn from
 _BYTES_PER_ENTRY = 40  # of the tensor, in the dense arrays of the local kernel and the context
+_FEWEST_POSITIVE = 30  # entries of a series; fewer may all be positive by chance
 _FOLD_SHARE = 0.1
 _SMALL_FOLD_SHARE = 0.15  # of data too small for a tenth to say much
 _SMALL = 5000
@@ -84,6 +85,11 @@ class Survey:
         )
         by_series = np.count_nonzero(gaps, axis=tuple(self.axes.within)).reshape(-1)
         return GapCounts(np.pad(counts, (0, STRATA - len(counts))), by_series)
+
+    def non_negative_series(self) -> Array:
+        data, across = self.data, self.axes.across
+        negative = data.subset(data.values < 0).sums(across) > 0
+        return np.asarray(~negative & (data.sums(across) >= _FEWEST_POSITIVE)).reshape(-1)
 
     def series(self, positions: Array) -> Array:
         if not self.dense:

@@ -26,13 +26,13 @@ class Distribution:
 
     Attributes:
         sizes: Zero at the observed entries.
-        floor: Values are cut off there.
+        floor: Each series' values are cut off there.
     """
 
     centre: Array
     sizes: Array
     quantiles: Array
-    floor: float
+    floor: Array
 
     def part(self, index: Any) -> "Distribution":
         centre, sizes = (np.ascontiguousarray(x[index]) for x in (self.centre, self.sizes))

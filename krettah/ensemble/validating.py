@@ -303,6 +303,7 @@ def validate(exploration: Exploration, splits: Iterator[Split], workers: Workers
             low_rank_share=recipe.low_rank_share,
             similar=opening[2],
             fitted_series=survey.data.sums(survey.axes.across).reshape(-1) > 0,
+            non_negative_series=survey.non_negative_series(),
             places=survey.places,
             combiner=combiner,
         )

@@ -1,10 +1,13 @@
 """Writing files so that a reader finds the old one or the whole new one, never a part."""
 
+import gzip
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 PathLike = str | os.PathLike[str]
 
@@ -45,12 +48,35 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
     return file
 
 
+def check_room(path: PathLike, size: float) -> None:
+    """Refuse a file of about this many bytes if its disk has no room for it."""
+    free = shutil.disk_usage(Path(os.path.realpath(path)).parent).free
+    if size > free:
+        raise OSError(
+            f"{path} needs about {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} MB free. "
+            "Make room, or choose another folder"
+        )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Any]:
+    """Open a file for bytes, compressed if it ends in .gz. That records no name and no time."""
+    with open(path, "wb") as file:
+        if path.suffix.lower() != ".gz":
+            yield file
+            return
+        with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
+            yield packed
+
+
 @contextmanager
 def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of ``path`` if the block succeeds."""
     file = check_writable(path, overwrite)
     temporary = _temporary(file)
     try:
+        if file.exists():  # what replaces a private file is private from its first byte
+            temporary.touch(0o600, exist_ok=False)
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())

@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 from krettah.files.atomic import PathLike, check_readable
-from krettah.files.numbers import decimal_mark, is_number, parse_number
 from krettah.files.text import read_rows, read_text
 from krettah.objective.incidence import Edge
+from krettah.tables.numbers import decimal_mark, is_number, parse_number
 
 _SHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 _PLACE = re.compile(r"[xyz]|lat(itude)?|lon(g|gitude)?|lng|easting|northing", re.IGNORECASE)
@@ -39,7 +39,7 @@ def read_graph(path: PathLike, *, encoding: str | None = None) -> list[Edge]:
     file = check_readable(path)
     text = read_text(file, encoding)[0]
     declared = re.search(r"<NUMBER OF LINKS>\s*(\d+)", text, re.IGNORECASE)
-    rows = [] if declared else read_rows(file, encoding)[0]
+    rows = [] if declared else read_rows(file, encoding)
     if 2 * sum(len(cells) > 1 for _, cells in rows) <= len(rows):
         lines = enumerate(text.splitlines(), 1)
         rows = [(n, line.replace(";", " ").split()) for n, line in lines if line.strip(" \t;")]
@@ -83,7 +83,7 @@ def read_coordinates(path: PathLike) -> dict[str, list[float]]:
     If some columns are headed like ``lat`` and ``lon``, or ``x`` and ``y``, only those are read.
     """
     file = check_readable(path)
-    rows = read_rows(file)[0]
+    rows = read_rows(file)
     width = max((sum(map(bool, cells)) for _, cells in rows), default=0)
     rows = [(n, cells) for n, cells in rows if sum(map(bool, cells)) > 1 or width < 2]
     margin = min((next(k for k, cell in enumerate(cells) if cell) for _, cells in rows), default=0)

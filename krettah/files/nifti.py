@@ -8,6 +8,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
+from krettah.files.atomic import writing
 from krettah.files.dataset import Dataset, ReadOptions, check_declared_size
 from pymanopt_tt.linalg import Array
 
@@ -18,8 +19,7 @@ def write_nifti(filled: Array, path: Path, header: Any = None) -> None:
     image = kind(filled, np.eye(4) if header is None else None, header)
     image.set_data_dtype(filled.dtype)
     image.header.set_slope_inter(1, 0)
-    opener: Any = partial(gzip.open, compresslevel=1) if path.suffix.lower() == ".gz" else open
-    with opener(path, "wb") as stream:
+    with writing(path) as stream:
         image.to_stream(stream)
 
 
@@ -41,6 +41,9 @@ def read_nifti(path: Path, options: ReadOptions) -> Dataset:
         dtype = np.float32 if unscaled and np.can_cast(stored, np.float32) else np.float64
         check_declared_size(path, image.shape, np.dtype(dtype).itemsize)
         values = np.array(image.get_fdata(dtype=dtype, caching="unchanged"), order="C")
+        while stream.read(1 << 20):  # gzip checks its sum only at the end
+            pass
+    step = 0.0 if unscaled or stored.kind == "f" else abs(float(image.dataobj.slope))
     time_axis = 3 if values.ndim == 4 and values.shape[3] > 1 else None
     write = partial(write_nifti, header=image.header)
-    return Dataset(values, write, time_axis=time_axis, affine=image.affine)
+    return Dataset(values, write, time_axis=time_axis, affine=image.affine, step=step)

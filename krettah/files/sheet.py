@@ -1,228 +1,217 @@
-"""A table's header and columns, and which columns are keys, time and values."""
+"""Rows of text as a table: its titles, its header, its rows of units, and its columns."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
+from itertools import chain, islice
 
-from krettah.files.dataset import ReadOptions
-from krettah.files.numbers import is_missing, is_number
-from krettah.files.text import Dialect, Row, read_rows
-from krettah.files.times import is_clock, is_date
+import numpy as np
+import pandas as pd
 
-_TIME_NAME = re.compile(
-    r"(?:^|[^a-z])(?:t|time|timestamp|datetime|date|step|slot|minutes?|hours?|seconds?|frame|"
-    r"interval|zeit|datum)(?:$|[^a-z])"
-)
-_CYCLE_NAME = re.compile(r"day|week|month|year|run|index")
-_WITH_UNIT = re.compile(r"[$€£(<>~]? ?[-+]?\d[\d.,]* ?(?:[^\d\s]{1,8})?$")
+from krettah.files.text import Row, clean
+from krettah.tables.cells import TEXT, Cells, Column, kind_of
+from krettah.tables.names import time_likeness
+from pymanopt_tt.linalg import Array
 
-
-def _kind(cell: str) -> str:
-    if is_missing(cell):
-        return "missing"
-    if is_date(cell) or is_clock(cell):
-        return "time"
-    return "number" if is_number(cell) else "text"
-
-
-@dataclass
-class Column:
-    name: str
-    cells: Sequence[str]
-
-    @cached_property
-    def levels(self) -> list[str]:
-        """The distinct cells, in order of appearance."""
-        return list(dict.fromkeys(self.cells))
-
-    @cached_property
-    def kind(self) -> str:
-        """What most cells are: "time", "number" or "text"."""
-        sample = self.cells[:: len(self.cells) // 500 + 1]
-        counts = Counter(kind for kind in map(_kind, sample) if kind != "missing")
-        return counts.most_common(1)[0][0] if counts else "number"
+_JUDGED = 500  # rows by which the layout is found
+_PART_CELLS = 100_000  # that are held as Python strings at once
+_LOGGERS = ("TOA5", "TOACI1")  # the first cell of a file whose second line is its header
+_MOST_UNIT_ROWS = 3
+_COMMENT = re.compile(r"#(?: |$)")
 
 
 @dataclass
 class Sheet:
-    """A table's cells.
+    """A table's cells, and what stands above them.
 
     Attributes:
         titles: The rows above the header.
         header: None if there is none; the columns are then named 1, 2, ...
-        lines: Each row's line in the file.
+        units: The rows between the header and the data.
+        margin: The number of empty columns on the left.
     """
 
-    titles: list[list[str]]
-    header: list[str] | None
-    columns: list[Column]
-    lines: list[int]
-    dialect: Dialect
-    notes: list[str]
-
-    def find(self, name: str) -> int:
-        names = [column.name for column in self.columns]
-        for fold in (str, str.casefold):
-            if fold(name) in map(fold, names):
-                return list(map(fold, names)).index(fold(name))
-        raise ValueError(f"There is no column {name!r}. The columns are: {', '.join(names[:30])}")
-
-    def distinct(self, keys: Sequence[int]) -> int:
-        return len(set(zip(*(self.columns[k].cells for k in keys), strict=True))) if keys else 1
+    titles: list[Row]
+    header: Row | None
+    units: list[Row]
+    margin: int
+    cells: Cells
 
 
 def _length(cells: Sequence[str]) -> int:
-    return max(k for k, cell in enumerate(cells, 1) if cell)
+    return max((k for k, cell in enumerate(cells, 1) if cell.strip()), default=0)
 
 
-def _is_header(first: Sequence[str], columns: Sequence[Column]) -> bool:
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells[:width] + [""] * (width - len(cells))
+
+
+def _sample_columns(rows: Sequence[Row], width: int) -> list[Column]:
+    columns = zip(*(_padded(cells, width) for _, cells in rows), strict=True)
+    return [Column.of_text("", cells) for cells in columns]
+
+
+def _is_header(first: Sequence[str], columns: Sequence[Column], markers: Sequence[str]) -> bool:
     named = [cell for cell in first if cell]
-    if (
-        named in ([str(k + start) for k in range(len(named))] for start in (0, 1))
-        and len(named) > 2
+    if len(named) > 2 and named in (
+        [str(k + start) for k in range(len(named))] for start in (0, 1)
     ):
         return True
-    if not first[0] and columns[0].kind != "number":
+    if not first[0] and columns[0].kind in ("text", "time"):
         return True
     return any(
         cell not in column.levels
         if column.kind == "text"
-        else _kind(cell) not in (column.kind, "missing")
+        else (kind_of(cell) not in (column.kind, "empty", "number") and cell not in markers)
+        or (kind_of(cell), column.kind) == ("number", "time")
         for cell, column in zip(first, columns, strict=True)
     )
 
 
-def _columns(rows: Sequence[Row], width: int) -> list[Column]:
-    padded = (cells[:width] + [""] * (width - len(cells)) for _, cells in rows)
-    return [Column(str(k), cells) for k, cells in enumerate(zip(*padded, strict=True), 1)]
+def _is_units(cells: Sequence[str], columns: Sequence[Column], markers: Sequence[str]) -> bool:
+    """Say whether a row has words where the data has numbers, and no time where that has one."""
+    kinds = [
+        (kind_of(cell), column.kind)
+        for cell, column in zip(cells, columns, strict=True)
+        if cell not in markers
+    ]
+    words = sum(own == "text" and usual in ("number", "time") for own, usual in kinds)
+    data = [own for own, usual in kinds if own == usual != "text" and own != "empty"]
+    leads = kinds[:1] == [("number", "number")]
+    return words > len(data) and "time" not in data and not leads
 
 
-def read_sheet(path: Path, encoding: str | None = None) -> Sheet:
-    rows, dialect, notes = read_rows(path, encoding)
-    if len(rows) < 2:
-        raise ValueError("There is no table here. Give a header and at least one row")
-    margin = min(
-        next(k for k, cell in enumerate(cells) if cell) for _, cells in rows[len(rows) // 2 :]
-    )
-    usual = Counter(_length(cells) for _, cells in rows).most_common(1)[0][0]
-    if usual - margin < 2:
-        raise ValueError("There is only one column. Separate columns by commas, semicolons or tabs")
-    # A title is short or full of holes; a header has at most its corner empty.
-    top = next(
+def _top(rows: Sequence[Row], margin: int, usual: int) -> int:
+    """Return the header's row. A title is short or full of holes; a header lacks only its corner."""
+    if rows[0][1][0] in _LOGGERS:
+        return 1
+    return next(
         k
         for k, (_, cells) in enumerate(rows)
-        if (_length(cells) >= usual and all(cells[margin + 1 : usual]))
-        or 2 * sum(_kind(cell) in ("number", "time") for cell in cells) > usual - margin
+        if (
+            _length(cells) >= usual
+            and all(cells[margin + 1 : usual])
+            and not _COMMENT.match(cells[0])
+        )
+        or 2 * sum(kind_of(cell) in ("number", "time") for cell in cells) > usual - margin
         or k == len(rows) - 1
     )
-    titles = [cells for _, cells in rows[:top]]
-    rows = [
-        (n, cells if any(cells[:margin]) and k else cells[margin:])
-        for k, (n, cells) in enumerate(rows[top:])
-    ]
-    rows = [rows[0], *(row for row in rows[1:] if not re.match(r"#(?: |$)", row[1][0]))]
-    width = max(_length(cells) for _, cells in rows)
-    first = (rows[0][1] + [""] * width)[:width]
+
+
+class _Builder:
+    """Gathers one column from parts, keeping only the distinct cells of each."""
+
+    def __init__(self, before: int) -> None:
+        self._codes, self._levels = (
+            [np.zeros(before, np.int32)],
+            [np.array([""] * bool(before), TEXT)],
+        )
+        self._count = int(bool(before))
+
+    def add(self, cells: Sequence[str]) -> None:
+        codes, levels = pd.factorize(np.array(cells, object))
+        self._codes.append((codes + self._count).astype(np.int32))
+        self._levels.append(np.array(list(map(clean, levels)), TEXT))
+        self._count += len(levels)
+
+    def column(self, name: str) -> Column:
+        same, levels = pd.factorize(np.concatenate([part.astype(object) for part in self._levels]))
+        self._levels.clear()
+        return Column(name, same.astype(np.int32)[np.concatenate(self._codes)], levels.astype(TEXT))
+
+
+def _body(rows: Iterator[Row], header: list[str] | None, margin: int, width: int) -> Iterator[Row]:
+    for line, cells in rows:
+        if margin and not "".join(cells[:margin]).strip():
+            cells = cells[margin:]
+        if len(cells) > width and header and _length(cells) > width:
+            raise ValueError(
+                f"Line {line} has more cells than the header's {width}. Name every column, and "
+                "quote numbers that contain the delimiter"
+            )
+        if not cells or not (first := cells[0].strip()):
+            if len(cells) > 1 or width == 1:
+                yield line, cells
+        elif not (first[0] == "#" and _COMMENT.match(first)):
+            if not (header and first == header[0] and list(map(clean, cells[:width])) == header):
+                yield line, cells
+
+
+def _columns(
+    rows: Iterator[Row], header: list[str] | None, width: int
+) -> tuple[list[Column], Array]:
+    builders: list[_Builder] = []
+    lines: list[Array] = []
+    while part := list(islice(rows, _PART_CELLS // width + 1)):
+        if header is None:
+            width = max(width, *(_length(cells) for _, cells in part if len(cells) > width), 0)
+        builders += [_Builder(sum(map(len, lines))) for _ in range(width - len(builders))]
+        even = (cells if len(cells) == width else _padded(cells, width) for _, cells in part)
+        for builder, cells in zip(builders, zip(*even, strict=True), strict=True):
+            builder.add(cells)
+        lines.append(np.array([line for line, _ in part], np.int32))
+    if not lines:
+        raise ValueError("No header was found with rows below it. Give every column a name")
+    names = header or [str(k + 1) for k in range(width)]
+    return [b.column(name) for b, name in zip(builders, names, strict=True)], np.concatenate(lines)
+
+
+def _without_blank_rows(cells: Cells) -> Cells:
+    """Drop the empty rows, unless nothing but its place says which time a row is for."""
+    blank = np.all([(column.levels == "")[column.codes] for column in cells.columns], axis=0)
+    bare = all(c.kind in ("number", "empty") and not time_likeness(c) for c in cells.columns)
+    spaced = len(blank) > 4 and (blank[1:-1:2].all() or blank[:-1:2].all())
+    if bare and not spaced:
+        blank &= np.cumsum(~blank[::-1])[::-1] == 0 if len(cells.columns) > 1 else False
+    return cells.rows(~blank) if blank.any() else cells
+
+
+def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
+    """Drop the empty lines at the end."""
+    waiting: list[Row] = []
+    for row in rows:
+        if row[1]:
+            yield from waiting
+            waiting.clear()
+            yield row
+        else:
+            waiting.append(row)
+
+
+def read_sheet(source: Iterable[Row], markers: Sequence[str] = ()) -> Sheet:
+    """Find the table among some rows. ``markers`` are the caller's words for a gap."""
+    stream = _trimmed(source)
+    first_rows = list(islice(stream, _JUDGED))
+    cleaned = ((line, list(map(clean, cells))) for line, cells in first_rows)
+    rows = [row for row in cleaned if any(row[1])]
+    if len(rows) < 2:
+        raise ValueError("There is no table here. Give a header and at least one row")
+    later = [cells for _, cells in rows[len(rows) // 2 :]]
+    usual = Counter(_length(cells) for _, cells in rows).most_common(1)[0][0]
+    margin = min(next(k for k, cell in enumerate(cells) if cell) for cells in later)
+    top = _top(rows, margin, usual)
+    margin = min(margin, next(k for k, cell in enumerate(rows[top][1]) if cell))
+    titles, rows = rows[:top], [(line, cells[margin:]) for line, cells in rows[top:]]
+    rows = [rows[0], *(row for row in rows[1:] if not (row[1] and _COMMENT.match(row[1][0])))]
     if len(rows) < 2:
         raise ValueError("No header was found with rows below it. Give every column a name")
-    if not _is_header(first, _columns(rows[1:], width)):
+    width, notes = max(_length(cells) for _, cells in rows), []
+    columns = _sample_columns(rows[1 + min(_MOST_UNIT_ROWS, len(rows) // 4) :], width)
+    header, names, units = None, None, []
+    if _is_header(_padded(rows[0][1], width), _sample_columns(rows[1:], width), markers):
+        header = (rows[0][0], names := rows[0][1][: _length(rows[0][1])])
+        for line, cells in rows[1:-1][:_MOST_UNIT_ROWS]:
+            if cells == rows[0][1] or not _is_units(_padded(cells, width), columns, markers):
+                break
+            units.append((line, _padded(cells, len(names))))
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"Two columns are named {repeated[0]!r}. Give each its own name")
+        width, start = len(names), rows[len(units)][0] + 1
+    else:
         notes.append("The first row looks like data, so the table was read as having no header.")
-        return Sheet(titles, None, _columns(rows, width), [n for n, _ in rows], dialect, notes)
-    header = first[: _length(first)]
-    body = [row for row in rows[1:] if row[1] != rows[0][1]]
-    for line, cells in body:
-        if _length(cells) > len(header):
-            raise ValueError(
-                f"Line {line} has more cells than the header's {len(header)}. Name every column, "
-                "and quote numbers that contain the delimiter"
-            )
-    if repeated := [name for name, count in Counter(header).items() if count > 1]:
-        raise ValueError(f"Two columns are named {repeated[0]!r}. Give each its own name")
-    columns = [
-        replace(c, name=name) for c, name in zip(_columns(body, len(header)), header, strict=True)
-    ]
-    return Sheet(titles, header, columns, [line for line, _ in body], dialect, notes)
-
-
-@dataclass(frozen=True)
-class Roles:
-    """Columns by number. Keys, the time among them, tell the rows apart. The rest are copied."""
-
-    keys: list[int]
-    time: int | None
-    values: list[int]
-
-
-def _counts_up(column: Column) -> bool:
-    cells = column.cells
-    return all(map(str.isdigit, cells)) and list(map(int, cells)) == sorted(set(map(int, cells)))
-
-
-def _time_column(sheet: Sheet, free: Sequence[int]) -> int | None:
-    columns = sheet.columns
-    named = [k for k in free if _TIME_NAME.search(columns[k].name.lower())]
-    times = [k for k in free if columns[k].kind == "time"]
-    # Eight-digit identifiers can pass for dates.
-    times = [k for k in times if k in named or not columns[k].cells[0].isdigit()] or times
-    clocks = [k for k in times if is_clock(columns[k].cells[0])]
-    found = clocks or sorted(times, key=lambda k: -len(columns[k].levels))
-    found = found or [k for k in named if not any(map(is_missing, columns[k].levels))]
-    if not found and sheet.header and 0 in free and _counts_up(columns[0]):
-        return 0
-    return found[0] if found else None
-
-
-def assign_roles(sheet: Sheet, options: ReadOptions) -> Roles:
-    """Take the roles that the options give, and infer the others."""
-    columns, count = sheet.columns, len(sheet.lines)
-    values = list(map(sheet.find, options.values))
-    keys = list(map(sheet.find, [*options.keys, *options.join]))
-    free = [k for k in range(len(columns)) if k not in values]
-    time = sheet.find(options.time) if options.time else _time_column(sheet, free)
-    keys += [] if time is None else [time]
-    if sheet.header and not sheet.header[0] and time not in (0, None) and _counts_up(columns[0]):
-        free = free[1:]  # row numbers
-    if not options.keys:
-        keys += [k for k in free if columns[k].kind != "number"]
-        whole = [
-            k
-            for k in free[: None if values else -1]
-            if k not in keys
-            and all(re.fullmatch(r"-?\w+(\.0)?", cell) for cell in columns[k].levels)
-        ]
-        # A few repeats are mistakes. Many mean that some numbers are keys too.
-        for k in whole:
-            repeats = 3 * sheet.distinct(keys) <= 2 * count
-            named = _CYCLE_NAME.fullmatch(columns[k].name.lower())
-            if named or (
-                repeats and (keys or 4 * len(columns[k].levels) <= count) and len(whole) < 8
-            ):
-                keys.append(k)
-    keys = sorted(set(keys))
-    values = values or [k for k in free if k not in keys and columns[k].kind == "number"]
-    if not values:
-        raise ValueError("No column holds numbers to fill. Remove units, or name one with --values")
-    for k in [] if options.keys else list(reversed(keys)):
-        column = columns[k]
-        if k == time or column.name in options.join:
-            continue
-        if any(sheet.distinct([j, k]) == len(columns[j].levels) for j in keys if j != k) or (
-            len(keys) > 1
-            and any(map(is_missing, column.levels))
-            and sheet.distinct([j for j in keys if j != k]) == count
-        ):
-            keys.remove(k)  # a description or a remark, which adds no axis
-            if (
-                column.kind == "text"
-                and not options.values
-                and all(_WITH_UNIT.match(cell) or is_missing(cell) for cell in column.levels)
-            ):
-                raise ValueError(
-                    f"Column {column.name!r} holds numbers with units or signs, such as "
-                    f"{max(column.levels)!r}. Leave only the numbers, or list the columns to fill "
-                    "with --values"
-                )
-    return Roles(keys, time, values)
+        start = rows[0][0]
+    rest = chain((row for row in first_rows if row[0] >= start), stream)
+    cells = Cells(*_columns(_body(rest, names, margin, width), names, width), notes=notes)
+    cells.columns = [replace(column, markers=markers) for column in cells.columns]
+    return Sheet(titles, header, units, margin, _without_blank_rows(cells))

@@ -2,15 +2,20 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from krettah.resources import require_memory
+from krettah.files.atomic import writing
+from krettah.resources import memory_limit, require_memory
+from krettah.tables.numbers import is_number
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,11 +25,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = "\t;|,"  # the comma is last, since numbers may contain it
-_BYTES_PER_BYTE = 40  # Python strings and lists, for a table of short cells
+_BYTES_PER_BYTE = 10  # of memory, for a table of short cells
+_JUDGED_LINES = 300  # by which the delimiter is found
+_BLANKS = " "  # the delimiter that stands for any run of blanks
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 # Whole words of high bytes, the lead bytes of Japanese, or a UTF-8 letter.
 _NOT_WESTERN = rb"[\x80-\x9f\xa1-\xff]{3}|[\x81\x83\x88\x89\x8d\x8f\x90]|[\xc3-\xc5][\x80-\xbf]"
-_FORMULA = r"(?:[=+@]|-(?![\d.,]*$))"
+_FORMULA = re.compile(r"[=+@]|-(?![-.,]*$)")
+_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:[\d:.]+(?: [AP]M)?|\S+)')
 
 Row = tuple[int, list[str]]
 
@@ -36,6 +44,7 @@ class Dialect:
     encoding: str = "utf-8"
     delimiter: str = ","
     newline: str = "\n"
+    quoted: frozenset[int] = frozenset()  # the columns whose cells are all in quotation marks
 
 
 def _doubtful_line(raw: bytes) -> int:
@@ -49,11 +58,25 @@ def _doubtful_line(raw: bytes) -> int:
     return 0
 
 
+def _read_bytes(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    size, what, remedy = path.stat().st_size, f"Reading {path}", "Save the numbers as .npy"
+    if not packed:
+        require_memory(_BYTES_PER_BYTE * size, what, remedy)
+        return path.read_bytes()
+    parts, size, limit = [], 0, memory_limit()
+    with gzip.open(path) as stream:
+        while _BYTES_PER_BYTE * size <= limit and (part := stream.read(1 << 24)):
+            parts.append(part)
+            size += len(part)
+    require_memory(_BYTES_PER_BYTE * size, what, remedy)
+    return b"".join(parts)
+
+
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[str]]:
     """Return a file's text, its encoding, and notes on what had to be assumed."""
-    size = _BYTES_PER_BYTE * path.stat().st_size
-    require_memory(size, f"Reading {path}", "Save the numbers as .npy")
-    raw, notes = path.read_bytes(), []
+    raw, notes = _read_bytes(path), []
     found = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if found is None and 4 * raw[:400].count(0) > len(raw[:400]):
         found = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -68,56 +91,128 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[s
         except (LookupError, UnicodeDecodeError):
             continue
         if "\0" in text.rstrip("\0") or raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            raise ValueError(f"{path} is not a text file. Export a spreadsheet as CSV first")
+            raise ValueError(f"{path} is not a text file. Save a spreadsheet as .xlsx or CSV")
         if found is None and name != "utf-8":
             notes.append(f"{path} is not UTF-8, and was read as {name}; see --encoding.")
         return text.rstrip("\0").translate(_INVISIBLE), name, notes
     raise ValueError(f"{path} cannot be read as {found}. Name its encoding with --encoding")
 
 
-def _clean(cell: str) -> str:
+def _is_formula(cell: str) -> bool:
+    return bool(_FORMULA.match(cell)) and not is_number(cell)
+
+
+def clean(cell: str) -> str:
+    """Return a cell without its padding, and with its accents composed."""
     cell = cell.strip()
-    if cell.startswith("'") and re.match(_FORMULA, cell[1:]):  # as `as_text` wrote it
+    if cell[:1] == "'" and _is_formula(cell[1:]):  # as `as_text` wrote it
         cell = cell[1:]
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
 
 
 def as_text(label: str) -> str:
     """Keep a spreadsheet from running a label as a formula."""
-    return f"'{label}" if re.match(_FORMULA, label) else label
+    return f"'{label}" if label[:1] in "=+-@" and _is_formula(label) else label
 
 
-def _reader(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
-    stream = io.StringIO(text, newline="")
-    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+def _words(line: str, joined: bool) -> list[str]:
+    """Split at blanks. If ``joined``, a date and the clock time after it are one cell."""
+    found = _WORD.findall(line)
+    return [word for a, b in found for word in ([a or b] if a or joined else b.split() or [""])]
 
 
-def _delimiter(text: str) -> str:
-    """Return the first delimiter that divides most lines."""
+def _rows(lines: Iterable[str], delimiter: str, joined: bool = True) -> Iterator[Row]:
+    if delimiter == _BLANKS:
+        yield from ((number, _words(line, joined)) for number, line in enumerate(lines, 1))
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        yield reader.line_num, cells
+
+
+def _widths(lines: Sequence[str], delimiter: str, joined: bool = True) -> list[int]:
+    rows = (cells for _, cells in _rows(lines, delimiter, joined))
+    return [len(cells) for cells in rows if "".join(cells).strip()]
+
+
+def _delimiter(lines: Sequence[str]) -> tuple[str, bool]:
+    """Return the first delimiter that divides most lines, and `_words`' second argument."""
+    if len(blanks := _widths(lines, _BLANKS)) and blanks[0] != blanks[-1]:
+        blanks = _widths(lines, _BLANKS, joined=False)
+    joined, even = blanks == _widths(lines, _BLANKS), len(set(blanks)) == 1 and blanks[0] > 1
     for delimiter in _DELIMITERS:
-        rows = [row for row in _reader(text[:100_000], delimiter) if "".join(row).strip()]
+        rows = [cells for _, cells in _rows(lines, delimiter) if "".join(cells).strip()]
         if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) > len(rows):
-            return delimiter
-    return Counter(c for c in text[:100_000] + "," if c in _DELIMITERS).most_common(1)[0][0]
+            decimal = delimiter == "," and even and len(rows[0]) == 1
+            return (_BLANKS if decimal else delimiter), joined
+    if 2 * sum(width > 1 for width in _widths(lines, _BLANKS)) > len(blanks):
+        return _BLANKS, joined
+    marks = Counter(c for line in lines for c in line if c in _DELIMITERS)
+    if marks.keys() == {","} and "," not in lines[0]:  # one column, with decimal commas
+        return ";", joined
+    return (marks.most_common(1)[0][0] if marks else ","), joined
 
 
-def read_rows(path: Path, encoding: str | None = None) -> tuple[list[Row], Dialect, list[str]]:
-    """Return the rows that are not blank, each with its line number and its trimmed cells."""
+def _quoted(lines: Sequence[str], delimiter: str) -> frozenset[int]:
+    """Return the columns that the last lines all quote."""
+    cell = re.compile(
+        rf'(?:^|{re.escape(delimiter)})(?:(")(?:[^"]|"")*"|[^{re.escape(delimiter)}]*)'
+    )
+    rows = [cell.findall(line.rstrip()) for line in lines[len(lines) // 2 :] if line.strip()]
+    columns = enumerate(zip(*rows, strict=False))
+    return frozenset(k for k, marks in columns if all(marks) and delimiter != _BLANKS)
+
+
+def stream_rows(
+    path: Path, encoding: str | None = None
+) -> tuple[Iterator[Row], Dialect, list[str]]:
+    """Return every row, with its line number and its cells as they stand."""
     text, encoding, notes = read_text(path, encoding)
     declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
-    rows = []
-    try:
-        delimiter = declared[1] if declared else _delimiter(text)
-        reader = _reader(text[declared.end() :] if declared else text, delimiter)
-        for cells in reader:
-            if any(cells := list(map(_clean, cells))):
-                rows.append((reader.line_num, cells))
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a table ({error}). Check its quotation marks") from None
-    return rows, Dialect(encoding, delimiter, "\r\n" if "\r\n" in text[:100_000] else "\n"), notes
+    newline = "\r\n" if "\r\n" in text[:100_000] else "\n"
+    packed = (text[declared.end() :] if declared else text).encode()
+
+    def lines() -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(packed), "utf-8", newline="")
+
+    def checked(function: Any) -> Iterator[Any]:
+        try:
+            yield from function()
+        except csv.Error as error:
+            raise ValueError(
+                f"{path} is not a table ({error}). Check its quotation marks"
+            ) from None
+
+    first = list(islice(lines(), _JUDGED_LINES))
+    delimiter, joined = (declared[1], True) if declared else checked(lambda: _delimiter(first))
+    dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter))
+    return checked(lambda: _rows(lines(), delimiter, joined)), dialect, notes
 
 
-def write_rows(path: Path, rows: Iterable[Sequence[str]], dialect: Dialect) -> None:
-    with open(path, "w", encoding=dialect.encoding, newline="") as stream:
-        delimiter = "\t" if path.suffix.lower() == ".tsv" else dialect.delimiter
-        csv.writer(stream, delimiter=delimiter, lineterminator=dialect.newline).writerows(rows)
+def read_rows(path: Path, encoding: str | None = None) -> list[Row]:
+    """Return the rows that are not blank, each with its line number and its trimmed cells."""
+    rows = ((line, list(map(clean, cells))) for line, cells in stream_rows(path, encoding)[0])
+    return [row for row in rows if any(row[1])]
+
+
+def _escaped(cells: list[str], delimiter: str, always: bool) -> list[str]:
+    special = re.compile(rf'["\r\n{re.escape(delimiter)}]')
+    if delimiter == _BLANKS:
+        return ["NA" if not c else c if _WORD.fullmatch(c) else f'"{c}"' for c in cells]
+    if not (always or special.search("".join(cells))):
+        return cells
+    return ['"' + c.replace('"', '""') + '"' if always or special.search(c) else c for c in cells]
+
+
+def write_text(
+    path: Path, head: Sequence[list[str]], parts: Iterable[Sequence[list[str]]], dialect: Dialect
+) -> None:
+    """Write some rows, and then the others in parts, each of which is a list of columns."""
+    delimiter, newline, quoted = dialect.delimiter, dialect.newline, dialect.quoted
+    with writing(path) as file, io.TextIOWrapper(file, dialect.encoding, newline="") as stream:
+        for row in head:
+            stream.write(delimiter.join(_escaped(row, delimiter, 0 in quoted)) + newline)
+        for part in parts:
+            columns = [_escaped(cells, delimiter, k in quoted) for k, cells in enumerate(part)]
+            lines = (delimiter.join(row) or '""' for row in zip(*columns, strict=True))
+            stream.write(newline.join(lines) + newline)

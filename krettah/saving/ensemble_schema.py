@@ -114,6 +114,7 @@ def _write_combination(combination: Combination) -> Record:
         "low_rank_share": combination.low_rank_share,
         "similar": combination.similar,
         "fitted_series": combination.fitted_series,
+        "non_negative_series": combination.non_negative_series,
         "places": combination.places,
         "member_weights": combiner.mixture.members,
         "weights": combiner.mixture.table,
@@ -156,6 +157,7 @@ def _read_combination(record: Record) -> Combination:
         low_rank_share=record["low_rank_share"],
         similar=record["similar"],
         fitted_series=record["fitted_series"],
+        non_negative_series=record["non_negative_series"],
         places=record["places"],
         combiner=combiner,
     )

@@ -88,6 +88,7 @@ def _v1_source(shape: tuple[int, ...], time_axis: int | None, dtype: str) -> Rec
         "names": None,
         "labels": None,
         "flat": False,
+        "placement": None,
         "dtype": dtype,
         "digest": "",
         "sample": np.zeros(0, np.int64),

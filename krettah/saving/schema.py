@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from krettah.data.arrangement import Arrangement
+from krettah.data.containers import Placement
 from krettah.data.labels import Labels
 from krettah.data.scaling import Scaling, ScalingRule
 from krettah.files.archive import can_store
@@ -44,6 +45,8 @@ def _write_argument(name: str, value: Any) -> Any:
     for tag, (cls, fields) in _ARGUMENTS.items():
         if type(value) is cls:
             return {"class": tag, **{field: getattr(value, field) for field in fields}}
+    if name == "bounds" and hasattr(value, "items"):
+        return {str(label): bound for label, bound in value.items()}
     if type(value) in (list, tuple):
         return type(value)(_write_argument(name, item) for item in value)
     if name == "dtype":
@@ -81,7 +84,7 @@ def _read_argument(value: Any) -> Any:
 
 
 def read_parameters(record: Record) -> Record:
-    places = ("coordinates", "adjacency")  # their keys are the user's labels
+    places = ("coordinates", "adjacency", "bounds")  # their keys are the user's labels
     return {
         name: value if name in places else _read_argument(value) for name, value in record.items()
     }
@@ -186,6 +189,19 @@ def read_model(record: Record) -> Model:
     return Model(layout, read_scaling(record["scaling"]), kernels, record["shifts"])
 
 
+def _write_placement(placement: Placement) -> Record:
+    return {
+        "rows": placement.rows,
+        "stride": placement.stride,
+        "columns": placement.columns,
+        "roles": placement.roles,
+    }
+
+
+def _read_placement(record: Record) -> Placement:
+    return Placement(*(record[k] for k in ("rows", "stride", "columns", "roles")))
+
+
 def write_source(labels: Labels, recognition: Recognition, dtype: str) -> Record:
     """Write what is remembered of the fitted data."""
     return {
@@ -194,6 +210,7 @@ def write_source(labels: Labels, recognition: Recognition, dtype: str) -> Record
         "names": labels.names,
         "labels": labels.labels,
         "flat": labels.flat,
+        "placement": optional(_write_placement, labels.placement),
         "dtype": dtype,
         "digest": recognition.digest,
         "sample": recognition.positions,
@@ -202,7 +219,9 @@ def write_source(labels: Labels, recognition: Recognition, dtype: str) -> Record
 
 
 def read_source(record: Record) -> tuple[Labels, Recognition, str]:
-    labels = Labels(*(record[k] for k in ("shape", "free_axes", "names", "labels", "flat")))
+    keys = ("shape", "free_axes", "names", "labels", "flat")
+    labels = Labels(*(record[k] for k in keys))
+    labels = replace(labels, placement=optional(_read_placement, record["placement"]))
     return (
         labels,
         Recognition(record["digest"], record["sample"], record["misfit"]),

@@ -138,12 +138,12 @@ def report(run):
     frame = pd.DataFrame(DATA.transpose(2, 1, 0).reshape(150, 12), times, names)
     frame.assign(**{"11-12": np.nan}).rename(columns=lambda name: HOSTILE + name).to_csv("in.csv")
     err = run(f"impute in.csv -o out.csv --period day --min 0 --mark --report r.html {QUICK}").err
-    assert f"Warning: Nothing is observed at {HOSTILE}11-12" in err
+    assert f"Copied: {HOSTILE}11-12" in err
     return os.path.abspath("r.html")
 
 
 def test_table_with_a_report(report):
-    result = pd.read_csv("out.csv", index_col=0).to_numpy().reshape(5, 30, 24).transpose(2, 1, 0)
+    result = pd.read_csv("out.csv", index_col=0).to_numpy().reshape(5, 30, 23).transpose(2, 1, 0)
     assert hidden_error(result[:11], TRUTH[:11], DATA[:11]) < 0.1
     assert_array_equal(result[12:23], ~SEEN[:11])
     with open(report, encoding="utf-8") as stream:
@@ -245,7 +245,7 @@ def test_outputs_are_checked_first_and_replaced_only_on_request(run):
         ("in.npy --max-memory 1KB", "limit is 1 KB"),
         ("in.npy --max-memory lots", "such as 500MB"),
         ("in.npy -o out.csv", "cannot hold"),
-        ("in.npy -o out.xlsx", "must end with"),
+        ("in.npy -o out.xls", "Save it as one of"),
         ("huge.npy", "(100000, 100000, 100)"),
         ("huge.nii", "(30000, 30000, 30000)"),
         *((f"cut.{ending}", "damaged") for ending in ("npy", "npz", "mat", "nii.gz")),

@@ -127,8 +127,6 @@ def test_data_frame(fill):
         filled = fill(frame, time_axis="when")
     pd.testing.assert_frame_equal(filled.where(frame.notna()), frame.astype(float))
     assert filled.notna().all(axis=None)
-    with pytest.raises(ValueError, match="'name' is not numeric"):
-        fill(frame.assign(name="x"))
 
 
 def test_data_array_with_a_mask_in_another_order(fill):

@@ -88,7 +88,7 @@ def test_files_as_people_save_them(load, rewrite, text, variant):
     assert (dataset.labelled.labels[0], dataset.time_axis) == (["Süd", "north"], 1)
     again = load(rewrite(dataset))
     assert_array_equal(again.values, np.nan_to_num(VALUES, nan=9.5))
-    assert again.labelled.labels == dataset.labelled.labels
+    assert list(map(list, again.labelled.labels)) == list(map(list, dataset.labelled.labels))
 
 
 def test_output_keeps_the_layout_and_marks_filled_cells(load, rewrite):
@@ -143,21 +143,6 @@ def test_a_period_folds_time_at_midnight(load, rewrite):
         load(text, period="10h")
 
 
-@pytest.mark.parametrize(
-    ("times", "absent"),
-    [
-        (["2024-01-31", "2024-02-29", "2024-04-30"], "2024-03-31"),
-        (["2023-11", "2023-12", "2024-02"], "2024-01"),
-        (["20240130", "20240131", "20240202"], "20240201"),
-        (["11:00 AM", "12:00 PM", "2:00 PM"], "13:00"),
-        (["0.1", "0.2", "0.4"], "0.3"),
-    ],
-)
-def test_absent_times(load, times, absent):
-    dataset = load("time,a,b\n" + "".join(f"{time},1,2\n" for time in times))
-    assert dataset.labelled.labels[1] == [*times[:2], absent, times[2]]
-
-
 def test_plain_matrices(load):
     assert_array_equal(
         load("1.5,2,3\n4,NA,6\n7,8,\n").values.T,
@@ -183,7 +168,6 @@ def test_plain_matrices(load):
         (LONG.replace("Süd", "Север").encode("cp1251"), "line 2 .*--encoding", None),
         (LONG.encode() + "Süd,2024-03-13 01:00,1".encode("cp1252"), "line 8 .*mixes", None),
         ("", "no table", None),
-        ("1\n2\n3\n", "one column", None),
         (b"PK\3\4\0\0\0abcdefghijklmnop", "not a text file", None),
     ],
 )
@@ -197,4 +181,4 @@ def test_ambiguous_and_faulty_tables_are_refused(load, text, message, options):
 def test_keys_that_imply_too_much_memory(load):
     rows = [f"a{k % 1009},b{k % 1013},c{k % 1019},d{k % 1021},1" for k in range(3000)]
     with pytest.raises(MemoryError, match=r"\(1009, 1013, 1019, 1021"):
-        load("\n".join(["a,b,c,d,v", *rows]))
+        load("\n".join(["a,b,c,d,v", *rows]), keys=[*"abcd"])

@@ -1,0 +1,87 @@
+"""What is done to a fill last: bounds, rounding, and gaps that are to be left open."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymanopt_tt.linalg import Array
+
+_MOST_DECIMALS = 12
+
+
+def long_gaps(gaps: Array, axes: Sequence[int], longest: int) -> Array:
+    """Return a mask of the gaps of over ``longest`` steps, along some axes laid end to end."""
+    ends = range(-len(axes), 0)
+    moved = np.moveaxis(gaps, axes, ends)
+    lines = np.pad(
+        moved.reshape(*moved.shape[: -len(axes)], -1), [(0, 0)] * (gaps.ndim - len(axes)) + [(0, 1)]
+    )
+    changes = np.flatnonzero(np.diff(lines.reshape(-1), prepend=False)).reshape(-1, 2)
+    starts, stops = changes[changes[:, 1] - changes[:, 0] > longest].T
+    marks = np.zeros(lines.size, np.int8)
+    marks[starts], marks[stops] = 1, -1
+    long = np.cumsum(marks, dtype=np.int8).reshape(lines.shape)[..., :-1] > 0
+    return np.moveaxis(long.reshape(moved.shape), ends, axes)
+
+
+def decimals(values: Array, axes: tuple[int, ...] | None) -> Array:
+    """Return the decimals that the values need, along some axes. NaN needs none."""
+    slack = 4 * np.finfo(values.dtype).eps * np.abs(values)
+    empty = np.isnan(values).all(axis=axes, keepdims=True)
+    needed = np.zeros(empty.shape, int)
+    for count in range(_MOST_DECIMALS):
+        inexact = (np.abs(np.round(values, count) - values) > slack).any(axis=axes, keepdims=True)
+        if not inexact.any():
+            break
+        needed += inexact
+    return np.where(empty, needed.max(), needed)
+
+
+def rounded_like(filled: Array, observed: Array, axes: tuple[int, ...]) -> Array:
+    """Round each series to the decimals of its observed values, unless they have all there are."""
+    counts = decimals(observed, axes)
+    result = np.round(filled * 10.0**counts) / 10.0**counts + 0.0
+    return np.where(counts < _MOST_DECIMALS, result, filled).astype(filled.dtype)
+
+
+def _by_label(bound: Mapping[Any, Any], labels: Sequence[Any] | None, none: float) -> Array:
+    given = {str(label): none if value is None else value for label, value in bound.items()}
+    for axis, own in enumerate(labels or ()):
+        if isinstance(own, list) and set(given) <= set(own):
+            shape = [-1 if k == axis else 1 for k in range(len(labels or ()))]
+            return np.array([given.get(label, none) for label in own], float).reshape(shape)
+    known = {label for own in labels or () if isinstance(own, list) for label in own}
+    raise ValueError(
+        f"bounds name {sorted(set(given) - known) or list(given)}. Name the data's own columns"
+    )
+
+
+def bound_arrays(
+    bounds: Any, shape: tuple[int, ...], labels: Sequence[Any] | None
+) -> tuple[Array, Array]:
+    """Return the lower and upper bounds, each with the data's order, to broadcast against it."""
+    problem = ValueError(
+        "bounds must be (lower, upper), with lower at most upper. Each is None, a number, a dict by "
+        f"column, or an array that broadcasts to {shape}; not {bounds!r}"
+    )
+    if bounds is not None and (
+        isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2
+    ):
+        raise problem
+    found = []
+    for bound, none in zip(
+        (None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True
+    ):
+        if hasattr(bound, "items"):
+            bound = _by_label(dict(bound.items()), labels, none)
+        try:
+            array = np.array(bound, object)
+            array = np.where(np.equal(array, None), none, array).astype(float)  # type: ignore[call-overload]
+            np.broadcast_to(array, shape)
+        except (TypeError, ValueError):
+            raise problem from None
+        found.append(array.reshape((1,) * (len(shape) - array.ndim) + array.shape))
+    if not (found[0] <= found[1]).all():
+        raise problem
+    return found[0], found[1]

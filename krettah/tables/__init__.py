@@ -1,0 +1,1 @@
+"""Tables as tensors and back: the roles of their columns, and their calendar."""

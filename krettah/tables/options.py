@@ -1,0 +1,36 @@
+"""What the caller may say about a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """Answers to what a table leaves open. All but the last three are flags of the command.
+
+    Attributes:
+        fill_empty: Whether a column with no value at all is a series to fill.
+        index_keys: How many leading columns are an index, and so keys unless they are the time.
+        expected: The columns that a fitted model knows, as keys or as series.
+    """
+
+    keys: Sequence[str] = ()
+    values: Sequence[str] = ()
+    time: str | None = None
+    join: Sequence[str] = ()
+    period: str | None = None
+    irregular: bool = False
+    all_rows: bool = False
+    snap: str | None = None
+    merge_repeats: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    missing_value: Sequence[str] = ()
+    keep_text: bool = False
+    max_gap: str | None = None
+    mark: bool = False
+    round: bool = False
+    fill_empty: bool = False
+    index_keys: int = 0
+    expected: tuple[Sequence[str], Sequence[str]] = ((), ())

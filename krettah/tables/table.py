@@ -1,0 +1,328 @@
+"""A table's measurements as a tensor.
+
+Each key is an axis, and several columns of values make one more, which is the first. Time is last.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from krettah.data.containers import Labelled
+from krettah.data.limits import long_gaps
+from krettah.data.sentinels import likely_sentinels
+from krettah.resources import require_memory
+from krettah.tables import calendar
+from krettah.tables.absence import true_gaps
+from krettah.tables.cells import Cells, first_rows, grouped
+from krettah.tables.numbers import format_number, is_number
+from krettah.tables.options import TableOptions
+from krettah.tables.roles import assign_roles, prepared
+from krettah.tables.scale import Scale, scale_of
+from krettah.tables.timeline import Timeline, axis_labels, timeline
+from krettah.tables.times import Times
+from pymanopt_tt.linalg import Array
+
+_BYTES_PER_ENTRY = 32  # the data, its observations, the model's tensor and the result
+_BYTES_PER_ROW = 60  # of the whole grid, while the absent rows are judged
+_NESTED = 0.25  # keys of which fewer combinations occur are joined into one axis
+_LISTED = 6
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One or more key columns, each row's index along them, and a row at each index."""
+
+    columns: list[int]
+    codes: Array
+    rows: Array
+
+
+def _axis(cells: Cells, keys: list[int]) -> Axis:
+    columns = [cells.columns[k] for k in keys]
+    codes, count = grouped(*(column.codes for column in columns))
+    rows = first_rows(codes, count)
+    if all(column.is_complete for column in columns):
+        order = np.lexsort([column.numbers[column.codes[rows]] for column in columns[::-1]])
+        codes, rows = np.argsort(order)[codes], rows[order]
+    for column in (column for column in columns if column.is_text):
+        folded: dict[str, str] = {}
+        for level in column.levels:
+            if (twin := folded.setdefault(" ".join(level.casefold().split()), level)) != level:
+                cells.notes.append(f"{twin!r} and {level!r} were read as different labels.")
+    return Axis(keys, codes, rows)
+
+
+class Table:
+    """Cells on the grid of their series and times.
+
+    Attributes:
+        axes: Those of the keys.
+        series: Each row's flat index along them.
+        line: The last axis: time, or else the last key, or else the rows themselves.
+        rows: For each series and each place on that, its row in the cells, or -1.
+        added: There, whether an absent row is a gap.
+        values: Shape ``(columns of values, series, places)``, with NaN in the gaps.
+        wanted: In that shape, where a value is wanted; None if everywhere.
+    """
+
+    def __init__(self, cells: Cells, options: TableOptions) -> None:
+        self.cells, self.options = (cells := prepared(cells, options)), options
+        self.roles = roles = assign_roles(cells, options)
+        self.axes = self._key_axes()
+        self._last = self.axes.pop() if roles.times is None and self.axes else None
+        self.sizes = [len(axis.rows) for axis in self.axes]
+        self._check_size(len(self._last.rows) if self._last else 1)
+        self.series = np.zeros(len(cells), np.int64)
+        for axis in self.axes:
+            self.series = self.series * len(axis.rows) + axis.codes
+        self.line = self._timeline()
+        self._check_size(len(self.line.numbers))
+        self._left_out: Counter[str] = Counter()
+        self._place_rows()
+        self._read_values()
+        self._fold()
+
+    def _key_axes(self) -> list[Axis]:
+        cells, options, keys = self.cells, self.options, self.roles.keys
+        joined = list(map(cells.find, options.join))
+        axes = [
+            _axis(cells, each)
+            for each in [joined] * bool(joined) + [[k] for k in keys if k not in joined]
+        ]
+        if (
+            len(axes) > 1
+            and self.roles.times
+            and not (options.all_rows or options.keys or any(map(cells.has, options.expected[0])))
+        ):
+            if len((whole := _axis(cells, keys)).rows) < _NESTED * prod(
+                len(axis.rows) for axis in axes
+            ):
+                return [whole]
+        return axes
+
+    def _check_size(self, length: int) -> None:
+        shape = (*self.sizes, length)
+        size = prod(shape) * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * len(self.roles.values))
+        remedy = "Make one axis of related keys with --join, or fill a part at a time"
+        require_memory(size, f"A table whose keys and times make a grid of {shape}", remedy)
+
+    def _time_text(self, row: int) -> str:
+        return " ".join(self.cells.columns[k].text(row) for k in self.line_columns)
+
+    @property
+    def line_columns(self) -> list[int]:
+        times = self.roles.times
+        return times.columns if times else self._last.columns if self._last else []
+
+    def _timeline(self) -> Timeline:
+        cells, times, options = self.cells, self.roles.times, self.options
+        if times is not None:
+            scale = scale_of(cells, times, self.series, options.timezone)
+            return timeline(
+                scale, self.series, prod(self.sizes), options, self._time_text, self._check_size
+            )
+        for name in ("timezone", "snap"):
+            if getattr(options, name):
+                raise ValueError(f"--{name} needs a time column. Name it with --time")
+        places = (self._last.codes if self._last else np.arange(len(cells))).astype(float)
+        scale = Scale(places, "label", Times(self.line_columns, places, "label"))
+        return Timeline.as_given(scale, np.zeros(1, int))
+
+    def _refuse_repeats(self, places: Array, twins: Array) -> None:
+        later = np.flatnonzero(twins != np.arange(len(places)))
+        columns, second = self.cells.columns, int(later[0])
+        keys = [columns[k] for axis in self.axes for k in axis.columns] + [
+            columns[k] for k in self.line_columns
+        ]
+        shared = ", ".join(f"{column.name} {column.text(second)!r}" for column in keys)
+        copies = np.all(
+            [column.codes[later] == column.codes[twins[later]] for column in columns], axis=0
+        )
+        problem = (
+            f"Lines {self.cells.lines[twins[second]]} and {self.cells.lines[second]} both "
+            f"{'snap to' if self.options.snap else 'have'} {shared}. Rows that repeat another: "
+            f"{len(later):,}, of which {copies.sum():,} in every cell"
+        )
+        scale = self.line.scale
+        naive = scale.unit == "date" and scale.times.offsets is None
+        if naive and not copies.all() and calendar.changes_clocks(scale.values[later], False).all():
+            raise ValueError(
+                f"{problem}. That is when the clocks go back, so the times need their zone. To keep "
+                "both hours, name it, as in --timezone America/New_York"
+            )
+        raise ValueError(
+            f"{problem}. Remove them. Or merge them with --merge-repeats, or list the columns that "
+            "tell rows apart with --keys"
+        )
+
+    def _place_rows(self) -> None:
+        line, options, count = self.line, self.options, prod(self.sizes)
+        places = self.series * len(line.numbers) + line.slots
+        rows = first_rows(places, count * len(line.numbers))
+        self.merged = len(places) - np.count_nonzero(rows >= 0)
+        if self.merged and not options.merge_repeats:
+            self._refuse_repeats(places, rows[places])
+        if options.merge_repeats == "last":
+            rows[places] = np.arange(len(places))
+        present = (rows := rows.reshape(count, -1)) >= 0
+        if options.irregular:
+            added = np.zeros_like(present)
+        elif options.all_rows or self.roles.times is None:
+            added = ~present
+        else:
+            added, self._left_out = true_gaps(line, self.series, present)
+        kept = (present | added).any(axis=0)
+        self.line, self.rows, self.added = line.only(kept), rows[:, kept], added[:, kept]
+
+    def _unread(self, k: int) -> Array:
+        """Return a mask of a column's levels that are neither numbers nor gaps, if that may be."""
+        column = self.cells.columns[k]
+        odd = ~np.isfinite(column.numbers) & ~column.missing
+        if odd.any() and not self.options.keep_text:
+            line, cell = self.cells.first(k, odd)
+            mark = f" with the decimal mark {column.decimal!r}" * is_number(cell)
+            raise ValueError(
+                f"Line {line}: {cell!r} in column {column.name!r} is not a number{mark}. Correct it. "
+                f"Or have it filled with --missing-value {cell!r}, or keep such cells with --keep-text"
+            )
+        return odd
+
+    def _read_values(self) -> None:
+        present, options = self.rows >= 0, self.options
+        self.values = np.full((len(self.roles.values), *present.shape), np.nan)
+        wanted = np.repeat((present | self.added)[None], len(self.values), axis=0)
+        suspects: dict[float, list[int]] = {}
+        for j, k in enumerate(self.roles.values):
+            column, odd = self.cells.columns[k], self._unread(k)
+            readings, codes = (
+                np.where(odd, np.nan, column.readings),
+                column.codes[self.rows[present]],
+            )
+            self.values[j][present], wanted[j][present] = readings[codes], ~odd[codes]
+            if options.merge_repeats == "mean" and self.merged:
+                self._average(self.values[j], readings[column.codes])
+            for value in likely_sentinels(readings[column.codes]):
+                suspects.setdefault(value, []).append(k)
+        self.suspects = {value: self._names(columns) for value, columns in suspects.items()}
+        if options.max_gap is not None:
+            steps = int(self.line.steps(options.max_gap, "--max-gap"))
+            wanted &= ~long_gaps(np.isnan(self.values) & wanted, [2], steps)
+            self._left_out["in gaps longer than --max-gap"] += np.count_nonzero(
+                self.added & ~wanted.any(axis=0)
+            )
+            self.added &= wanted.any(axis=0)
+        self.wanted = None if wanted.all() else wanted
+
+    def _average(self, grid: Array, readings: Array) -> None:
+        places = pd.Series(readings).groupby(self.series * grid.shape[1] + self.line.slots)
+        summary = places.agg(["mean", "min", "max"])
+        same = summary["min"] == summary["max"]  # a mean of equal numbers may be rounded
+        grid.reshape(-1)[summary.index] = summary["min"].where(same, summary["mean"])
+
+    def _fold(self) -> None:
+        """Find each place's position in the tensor's last axes: itself, or its cycle and step."""
+        period, numbers = self.options.period, self.line.numbers
+        self.positions, self._time_shape = np.arange(len(numbers)), (len(numbers),)
+        if period in (None, "none") or self.roles.times is None:
+            return
+        steps, span = self.line.steps(str(period), "--period"), numbers[-1] - numbers[0] + 1
+        if steps % 1 or not 2 <= steps <= span:
+            raise ValueError(
+                f"--period {period} is {format_number(steps, '.')} steps. Give a whole number of "
+                f"steps from 2 to {span}"
+            )
+        if str(period).isdigit():  # steps that the table has, whatever the calendar skips
+            numbers = self.positions + numbers[0]
+        cycles, phases = (
+            np.unique(x, return_inverse=True)[1] for x in np.divmod(numbers, int(steps))
+        )
+        self._time_shape = (cycles.max() + 1, phases.max() + 1)  # type: ignore[assignment]
+        self.positions = cycles * self._time_shape[-1] + phases
+
+    @property
+    def _has_column_axis(self) -> bool:
+        return len(self.values) > 1 or not self.axes
+
+    def as_tensor(self, grid: Array, padding: Any) -> Array:
+        """Return an array of the shape of `values` with the tensor's axes."""
+        if prod(self._time_shape) > grid.shape[2]:
+            whole = np.full((*grid.shape[:2], prod(self._time_shape)), padding, grid.dtype)
+            whole[..., self.positions] = grid
+            grid = whole
+        return grid.reshape(*[len(grid)] * self._has_column_axis, *self.sizes, *self._time_shape)
+
+    def as_grid(self, tensor: Array) -> Array:
+        """Undo `as_tensor`."""
+        grid = tensor.reshape(*self.values.shape[:2], -1)
+        return grid if grid.shape == self.values.shape else grid[..., self.positions]
+
+    def domain(self) -> Array | None:
+        """Return where the tensor's values are wanted; None if everywhere."""
+        if self.wanted is None and prod(self._time_shape) == len(self.positions):
+            return None
+        return self.as_tensor(
+            np.ones(self.values.shape, bool) if self.wanted is None else self.wanted, False
+        )
+
+    def _labels(self, columns: Sequence[int], rows: Array) -> list[Any]:
+        texts = ([self.cells.columns[k].text(row) for k in columns] for row in rows)
+        return [each[0] if len(each) == 1 else tuple(each) for each in texts]
+
+    def labelled(self) -> Labelled:
+        columns, cycle = self.cells.columns, None
+        groups = [*(axis.columns for axis in self.axes), self.line_columns]
+        names = [" ".join(columns[k].name for k in group) or "row" for group in groups]
+        labels: list[Any] = [self._labels(axis.columns, axis.rows) for axis in self.axes]
+        if self.line.scale.unit == "label" and self.line_columns:
+            labels.append(self._labels(self.line_columns, self.line.near(self.series)[0]))
+        else:
+            labels.append(axis_labels(self.line, self.series))
+        if self._has_column_axis:
+            names, labels = (
+                ["column", *names],
+                [[columns[k].name for k in self.roles.values], *labels],
+            )
+        if len(self._time_shape) > 1:
+            count, steps = self._time_shape  # type: ignore[misc]
+            starts = pd.Index(labels[-1])[first_rows(self.positions // steps, count)]
+            daily = isinstance(starts, pd.DatetimeIndex) and starts.normalize().is_unique
+            labels[-1:] = [list(map(str, starts.date if daily else starts)), list(range(steps))]
+            names, cycle = [*names[:-1], "period", "step"], len(names) - 1
+        return Labelled(self.as_tensor(self.values, np.nan), names, labels, cycle)
+
+    def _names(self, columns: Sequence[int]) -> str:
+        shown = ", ".join(self.cells.columns[k].name or "(unnamed)" for k in columns[:_LISTED])
+        return (
+            shown + (f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else "")
+            or "none"
+        )
+
+    def summary(self) -> list[str]:
+        """Say what each column is taken for, and which rows are added and why."""
+        roles, copied = self.roles, self.roles.copied(len(self.cells.columns))
+        text = f"Keys: {self._names(roles.keys)}. Time: {self._names(roles.times.columns if roles.times else [])}."
+        text += (
+            f" Values: {self._names(roles.values)}."
+            + f" Copied: {self._names(copied)}." * bool(copied)
+        )
+        shared = np.count_nonzero(self.added[:, (self.rows >= 0).any(axis=0)])
+        shared *= len(self.line.times) == 1
+        reasons = {
+            "at regular times that the table lacks": np.count_nonzero(self.added) - shared,
+            f"that other series have {'at the same time' if roles.times else 'too'}": shared,
+        }
+        rows = (
+            f"Rows: {len(self.cells):,}"
+            + f", of which {self.merged:,} are merged into others" * bool(self.merged)
+        )
+        rows += f". Adding {', and '.join(f'{n:,} {why}' for why, n in reasons.items() if n) or 'none'}."
+        if left := ", ".join(f"{n:,} {why}" for why, n in (+self._left_out).items()):
+            rows += f" Not adding {left}." + " --all-rows adds them." * (
+                self.options.max_gap is None
+            )
+        return [text, rows]

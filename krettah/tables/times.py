@@ -1,0 +1,436 @@
+"""Which columns hold a table's time, what they say, and how each would spell another time."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krettah.tables import calendar
+from krettah.tables.calendar import DAY, HOUR, MINUTE, SECOND
+from krettah.tables.cells import Cells, Column, grouped
+from krettah.tables.names import calendar_parts, is_identifier, time_likeness
+from krettah.tables.options import TableOptions
+from krettah.tables.stamps import DOTTED_CLOCK, NUMERIC, SHORT_DATE, Stamps, name_like, name_number
+from pymanopt_tt.linalg import Array
+
+_YEARS = calendar.month_starts(12 * (np.array([1700, 2200]) - 1970))  # that digits alone may mean
+_EPOCH = (1e8, 4e9)  # seconds: from 1973 to 2096
+_MOSTLY = 0.9
+_CHECKED = 60  # rows on which another column must follow the time
+_CLOCK_PARTS = {"hour": HOUR, "minute": MINUTE, "second": SECOND}
+_DATE_PARTS = (("month", "day"), ("yday",), ("month",), ("quarter",), ("week",))
+
+
+class Moments(NamedTuple):
+    """Times to write, with their offsets from UTC, and a row near each to take the form from."""
+
+    wall: Array
+    offsets: Array
+    near: Array
+
+
+Writer = Callable[[Moments], list[str]]
+
+
+@dataclass
+class Times:
+    """Each row's time.
+
+    Attributes:
+        columns: Those that it is read from.
+        wall: Local microseconds if ``unit`` is "date", or "duration", which has no calendar. Else
+            the "number" itself, or for a "label" its order of appearance.
+        writers: For those columns, and for any others that follow from the time.
+        offsets: From UTC, if the table gives them.
+        zone: The table's own time zone.
+    """
+
+    columns: list[int]
+    wall: Array
+    unit: str
+    writers: dict[int, Writer] = field(default_factory=dict)
+    offsets: Array | None = None
+    zone: Any = None
+    late: bool = False
+
+    @property
+    def instants(self) -> Array:
+        return self.wall if self.offsets is None else self.wall - self.offsets
+
+
+def _stamp_writer(
+    column: Column, stamps: Stamps | None, late: bool, elapsed: bool = False
+) -> Writer:
+    def write(moments: Moments) -> list[str]:
+        fields = calendar.fields_of(moments.wall, late) | {"offset": moments.offsets.astype(int)}
+        if elapsed:
+            fields["hour"] = (moments.wall // HOUR).astype(int)
+        times = zip(*(values.tolist() for values in fields.values()), strict=True)
+        texts = [
+            stamps and stamps.spell(dict(zip(fields, time, strict=True)), level)
+            for time, level in zip(times, column.codes[moments.near], strict=True)
+        ]
+        if all(texts):
+            return texts  # type: ignore[return-value]
+        zoned = np.isfinite(stamps.offsets).any() if stamps else column.levels.tz is not None
+        plain = calendar.as_index(moments.wall - moments.offsets * zoned)
+        plain = plain.tz_localize("UTC") if zoned else plain
+        plain = plain.tz_convert(column.levels.tz) if zoned and not stamps else plain
+        return [text or str(stamp) for text, stamp in zip(texts, plain, strict=True)]
+
+    return write
+
+
+def _number_writer(column: Column, numbers: Callable[[Moments], Array]) -> Writer:
+    """Write numbers with the column's leading zeros and its decimals."""
+    cells = column.texts[:: len(column.levels) // 1000 + 1].tolist()
+    parts = [
+        cell.lstrip("+-").partition(column.decimal) for cell in cells if "e" not in cell.lower()
+    ]
+    decimals = [len(part[2]) for part in parts] or [0]
+    padded = any(len(part[0]) > 1 and part[0][0] == "0" for part in parts)
+    width = min(len(part[0]) for part in parts) if padded else 1
+
+    def spell(number: float) -> str:
+        if isinstance(number, int):
+            whole, fraction = str(number), ""
+        else:
+            digits = max(decimals) if len(parts) == len(cells) else 12
+            text = np.format_float_positional(round(number, digits) + 0.0, trim="-")
+            whole, _, fraction = text.partition(".")
+        fraction = fraction.ljust(min(decimals), "0")
+        return whole.zfill(width) + (column.decimal + fraction if fraction else "")
+
+    return lambda moments: list(map(spell, numbers(moments).tolist()))
+
+
+def _part_writer(column: Column, part: str, late: bool) -> Writer:
+    def numbers(moments: Moments) -> Array:
+        values = calendar.fields_of(moments.wall, late)[part]
+        return values % 100 if part == "year" and column.numbers.max() < 100 else values
+
+    if column.kind == "number":
+        return _number_writer(column, numbers)
+    example, short = column.texts[0], np.strings.str_len(column.texts).max() <= 4
+    return lambda moments: [name_like(example, part, n, short) for n in numbers(moments)]
+
+
+def _numeric_stamps(column: Column) -> Stamps | None:
+    """Read numbers such as 200801 and 2024031100 as dates, if all or nearly all are."""
+    if not column.is_complete or np.abs(column.numbers).min() < 1:
+        return None
+    texts, dated = column.texts, bool({"date", "datum", "yymmdd"} & set(column.words))
+    if column.is_whole:
+        texts = texts if column.is_text else column.levels.astype(np.int64).astype(texts.dtype)
+    for patterns in [*NUMERIC, *[SHORT_DATE] * dated]:
+        if not any(patterns[0].fullmatch(cell) for cell in texts[:3]):
+            continue
+        stamps = Stamps.read(texts, patterns=patterns)
+        stamps.wall[(stamps.wall < _YEARS[0]) | (stamps.wall > _YEARS[1])] = np.nan
+        if np.isfinite(stamps.wall).mean() > _MOSTLY:
+            return stamps
+    return None
+
+
+def _is_dotted_clock(column: Column) -> bool:
+    """Tell 18.30.00 from a date, and 18.30 from a decimal number of hours."""
+    if not column.is_text or len(column.levels) > DAY / SECOND:
+        return False
+    if not all(re.fullmatch(r"[012]?\d(\.[0-5]\d){1,2}", cell) for cell in column.levels):
+        return False
+    minutes = {cell.split(".")[1] for cell in column.levels}
+    return (
+        bool(minutes - {"00", "25", "50"})
+        if column.kind == "number"
+        else "00" in minutes or max(minutes) > "31"
+    )
+
+
+def _stamped(cells: Cells, k: int, order: str | None) -> Times | None:
+    """Read one column of dates, of clock times, or of both."""
+    column, stamps = cells.columns[k], None
+    if column.kind == "time" and not column.is_text:
+        wall, zone = calendar.from_index(column.levels), column.levels.tz
+        offsets = (
+            None if zone is None else wall - calendar.from_index(column.levels.tz_convert("UTC"))
+        )
+        offsets = None if offsets is None else offsets[column.codes]
+        return Times(
+            [k], wall[column.codes], "date", {k: _stamp_writer(column, None, False)}, offsets, zone
+        )
+    if column.kind == "time" and _is_dotted_clock(column):
+        stamps = Stamps.read(column.levels, patterns=DOTTED_CLOCK)
+    elif column.kind == "time":
+        stamps = Stamps.read(column.levels, order)
+    elif time_likeness(column):
+        stamps = _numeric_stamps(column)
+    return None if stamps is None else _from_stamps(column, k, stamps)
+
+
+def _from_stamps(column: Column, k: int, stamps: Stamps) -> Times:
+    offsets = stamps.offsets[column.codes] if np.isfinite(stamps.offsets).any() else None
+    elapsed = not stamps.has_date and np.nanmax(stamps.wall, initial=0) > DAY
+    writers = {k: _stamp_writer(column, stamps, stamps.late, elapsed)}
+    unit, wall = "date" if stamps.has_date else "duration", stamps.wall[column.codes]
+    named = (
+        "month" in stamps.fields and "day" not in stamps.fields and column.texts[0][:1].isalpha()
+    )
+    if named and len(stamps.wall) > 2 and np.median(np.abs(np.diff(stamps.wall))) > 360 * DAY:
+        return _labels(column, k)  # Jan-08 and Jan-09 may be days of no stated year
+    return Times([k], wall, unit, writers, offsets, late=stamps.late)
+
+
+def _labels(column: Column, k: int) -> Times:
+    return Times([k], column.codes.astype(float), "label")
+
+
+def _numbers(column: Column, k: int) -> Times:
+    """Read a column of plain numbers, or of seconds or their fractions since 1970."""
+    numbers = column.numbers
+    for per_second in (1, 1e3, 1e6, 1e9) if time_likeness(column) > 1 else ():
+        if _EPOCH[0] < numbers.min() / per_second and numbers.max() / per_second < _EPOCH[1]:
+
+            def counts(moments: Moments, unit: float = per_second) -> Array:
+                exact = unit > SECOND  # such counts have more digits than a float
+                return (
+                    moments.wall.astype(np.int64) * 1000
+                    if exact
+                    else moments.wall / (SECOND / unit)
+                )
+
+            wall = np.round(numbers * (SECOND / per_second))[column.codes]
+            return Times([k], wall, "date", {k: _number_writer(column, counts)}, 0 * wall)
+    writer = _number_writer(column, lambda moments: moments.wall)
+    return Times([k], numbers[column.codes], "number", {k: writer})
+
+
+def _part_numbers(column: Column, part: str) -> Array | None:
+    if column.kind == "text" and part == "month":
+        numbers = np.array([name_number(cell.rstrip("."), part) for cell in column.levels])
+        return numbers[column.codes] if numbers.all() else None
+    known = column.kind == "number" and column.is_whole and np.nanmin(column.numbers) >= 0
+    return np.nan_to_num(column.numbers, nan=-9)[column.codes].astype(np.int64) if known else None
+
+
+def _from_parts(cells: Cells, parts: Mapping[str, int]) -> Times | None:
+    """Read a date that is spread over columns, such as a year, a month and a day."""
+    read = {part: _part_numbers(cells.columns[k], part) for part, k in parts.items()}
+    found = {part: values for part, values in read.items() if values is not None}
+    if "day" in found and "month" not in found and "year" in found and found["day"].max() > 31:
+        found["yday"], parts = found.pop("day"), {**parts, "yday": parts["day"]}
+    used = next((each for each in _DATE_PARTS if set(each) <= set(found)), None)
+    if used is None or ("year" not in found and used != ("month", "day")):
+        if (part := next((name for name in ("yday", "day") if name in found), None)) is None:
+            return None
+        k = parts[part]
+        writer = _number_writer(cells.columns[k], lambda moments: moments.wall // DAY)
+        return Times([k], found[part] * DAY, "duration", {k: writer})
+    fields = {part: found[part] for part in used}
+    if "year" in found:
+        year = found["year"]
+        year = year if year.max() > 99 else calendar.unwrapped(year, 100)
+        fields["year"] = (
+            year if found["year"].max() > 99 else year + (1900 if year.max() > 68 else 2000)
+        )
+    else:  # the year is one whose February is as long as it needs to be
+        leap = ((fields["month"] == 2) & (fields["day"] == 29)).any()
+        wraps = calendar.unwrapped(fields["month"], 12) > 12
+        fields["year"] = 2001 - leap + wraps - wraps.any()
+    wall = calendar.dates(fields)
+    if used == ("week",) and np.isnan(wall).any():  # weeks of another calendar are keys
+        return None
+    names = [part for part in ("year", *used) if part in found]
+    wall[np.any([found[part] < 0 for part in names], axis=0)] = np.nan
+    written = {
+        part: "week_year" if part == "year" and used == ("week",) else part for part in names
+    }
+    writers = {parts[p]: _part_writer(cells.columns[parts[p]], written[p], False) for p in names}
+    return Times(sorted(writers), wall, "date" if "year" in found else "duration", writers)
+
+
+def _numeric_clock(cells: Cells, parts: Mapping[str, int], free: Sequence[int]) -> Times | None:
+    """Read the time of day from hours and minutes, from decimal hours, or from 0930."""
+    named = (
+        k for k in free if "".join(cells.columns[k].words) in ("time", "hhmm", "hourmin", "zeit")
+    )
+    if (k := parts.get("hour", next(named, None))) is None or not (
+        column := cells.columns[k]
+    ).is_complete:
+        return None
+    if _is_dotted_clock(column):
+        return _from_stamps(column, k, Stamps.read(column.levels, patterns=DOTTED_CLOCK))
+    numbers = column.numbers
+    packed = column.is_whole and 100 <= numbers.max() <= 2400 and (numbers % 100 < 60).all()
+    if numbers.min() < 0 or (numbers.max() > 24 and not packed):
+        return None
+    wall = (numbers // 100 * HOUR + numbers % 100 * MINUTE if packed else numbers * HOUR)[
+        column.codes
+    ]
+    wall, finer = np.round(wall / SECOND) * SECOND, []
+    for part in ("minute", "second") if column.is_whole and not packed else ():
+        own = cells.columns[parts[part]] if part in parts else None
+        if (
+            own is None
+            or not own.is_complete
+            or not 0 <= own.numbers.min() <= own.numbers.max() < 60
+        ):
+            break
+        wall, finer = wall + own.numbers[own.codes] * _CLOCK_PARTS[part], [*finer, part]
+    late = bool(wall.max() == DAY and wall.min() > 0)
+
+    def hours(moments: Moments) -> Array:
+        since = moments.wall % DAY + DAY * (late & (moments.wall % DAY == 0))
+        if packed:
+            return since // HOUR * 100 + since % HOUR // MINUTE
+        return since // HOUR if column.is_whole else since / HOUR
+
+    writers = {parts[part]: _part_writer(cells.columns[parts[part]], part, late) for part in finer}
+    return Times(
+        [k, *writers], wall, "duration", {k: _number_writer(column, hours), **writers}, late=late
+    )
+
+
+def _with_clock(cells: Cells, day: Times, clock: Times, forced: bool) -> Times:
+    """Join a day and a time of day, unless the day alone tells each series' rows apart."""
+    names = [
+        column.codes
+        for column in cells.columns
+        if is_identifier(column) and len(column.levels) < len(cells)
+    ]
+    wall = day.wall + clock.wall
+    alone, both = (grouped(each, *names)[1] for each in (day.wall, wall))
+    if both == alone and not forced:
+        return day
+
+    def of_day(writer: Writer) -> Writer:
+        def write(moments: Moments) -> list[str]:
+            return writer(moments._replace(wall=(moments.wall - clock.late) // DAY * DAY))
+
+        return write
+
+    writers = {k: of_day(writer) for k, writer in day.writers.items()} | clock.writers
+    return Times([*day.columns, *clock.columns], wall, day.unit, writers, late=clock.late)
+
+
+def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Iterator[Times]:
+    """Yield the readings of the time, the most certain first."""
+    columns, parts = cells.columns, calendar_parts(cells.columns, free)
+    # A column of few dates, such as that of a sensor's installation, is not the time.
+    ordered = sorted(free, key=lambda k: (columns[k].missing.any(), -time_likeness(columns[k]), k))
+    read = [times for k in ordered if (times := _stamped(cells, k, options.date_order))]
+    read.sort(key=lambda times: -round(np.log2(len(columns[times.columns[0]].levels)) / 2))
+    day = next((times for times in read if times.unit != "duration"), None)
+    clock = next((times for times in read if times.unit == "duration"), None)
+    if day is None or len(columns[day.columns[0]].levels) == 1:
+        day = _from_parts(cells, parts) or day
+    clock = clock or (
+        day and _numeric_clock(cells, parts, [k for k in free if k not in day.columns])
+    )
+    if day and clock and day.unit != "label" and not np.nan_to_num(day.wall % DAY).any():
+        monthly = (
+            "month" in parts
+            and parts["month"] in day.columns
+            and len(day.columns) == 2
+            and day.unit == "date"
+        )
+        day = clock if monthly else _with_clock(cells, day, clock, bool(options.time))
+    is_count = (
+        day is not None and day.unit == "duration" and len(day.columns) == 1 and day is not clock
+    )
+    if day and not is_count and len(np.unique(day.wall[:: len(cells) // 10_000 + 1])) > 1:
+        yield day
+    if (
+        clock
+        and day is None
+        and clock.wall.max() < DAY
+        and clock.wall[0] > clock.wall[-1]
+        and np.median(np.diff(clock.wall)) > 0
+    ):
+        clock.wall = calendar.unwrapped(clock.wall, DAY)
+    if clock and (day is None or day is clock):
+        yield clock
+    for k in ordered:
+        if columns[k].kind == "number" and (time_likeness(columns[k]) or options.time):
+            yield _numbers(columns[k], k)
+    if day and not is_count:
+        yield day
+    if options.time and len(free) == 1:
+        yield _labels(columns[free[0]], free[0])
+
+
+def readings_of_time(cells: Cells, free: Sequence[int], options: TableOptions) -> Iterator[Times]:
+    """Yield what could be the table's time. With ``options.time``, it is of those columns."""
+    if options.time is None:
+        yield from _candidates(cells, free, options)
+    elif options.time.lower() != "none" or cells.has(options.time):
+        names = [options.time] if cells.has(options.time) else options.time.split(",")
+        named = [cells.find(name.strip()) for name in names]
+        found = (t for t in _candidates(cells, named, options) if set(t.columns) == set(named))
+        if (times := next(found, None)) is None:
+            raise ValueError(
+                f"The columns {options.time} do not make one time. Name a date and a clock time, or "
+                "columns called year, month, day, hour and so on"
+            )
+        yield times
+
+
+def check_times(cells: Cells, times: Times) -> None:
+    for k in times.columns:
+        cells.require_complete(k)
+    if (wrong := np.isnan(times.wall)).any():
+        row = int(np.argmax(wrong))
+        text = " ".join(cells.columns[k].text(row) for k in times.columns)
+        raise ValueError(
+            f"Line {cells.lines[row]}: {text!r} is not a time like the others, or is not in the "
+            "calendar. Correct it or remove its row"
+        )
+    if times.offsets is not None and np.isnan(times.offsets).any():
+        raise ValueError("Some times have a time zone and some do not. Write all one way")
+
+
+def _shifted(writer: Writer, shift: float, offset: float | None) -> Writer:
+    def write(moments: Moments) -> list[str]:
+        if offset is None:
+            return writer(moments._replace(wall=moments.wall + shift))
+        wall = moments.wall - moments.offsets + offset + shift
+        return writer(moments._replace(wall=wall, offsets=np.full(len(wall), offset)))
+
+    return write
+
+
+def _possible_writers(
+    cells: Cells, k: int, times: Times, part: str | None, order: str | None
+) -> Iterator[Writer]:
+    column = cells.columns[k]
+    if part and column.is_complete:
+        yield _part_writer(column, part, times.late)
+    for kind in ("month", "weekday") if column.kind == "text" else ():
+        if name_number(column.levels[0], kind):
+            yield _part_writer(column, kind, times.late)
+    own = _stamped(cells, k, order)
+    own = own or (_numbers(column, k) if column.is_complete and time_likeness(column) > 1 else None)
+    if own is not None and own.unit in ("date", "duration") and np.isfinite(own.wall).all():
+        yield own.writers[k]
+        shift = own.wall[0] - times.wall[0]
+        yield _shifted(own.writers[k], shift, None)
+        if own.offsets is not None:
+            yield _shifted(own.writers[k], own.instants[0] - times.instants[0], own.offsets[0])
+
+
+def with_followers(cells: Cells, times: Times, free: Sequence[int], order: str | None) -> Times:
+    """Add the columns that follow from the time, such as an interval's end or the weekday."""
+    if times.unit not in ("date", "duration"):
+        return times
+    rows = np.unique(np.linspace(0, len(cells) - 1, _CHECKED).astype(int))
+    offsets = np.zeros(len(rows)) if times.offsets is None else times.offsets[rows]
+    moments, writers = Moments(times.wall[rows], offsets, np.roll(rows, 1)), dict(times.writers)
+    parts = {k: part for part, k in calendar_parts(cells.columns, free).items()}
+    for k in (k for k in free if k not in writers):
+        texts = [cells.columns[k].text(row) for row in rows]
+        for writer in _possible_writers(cells, k, times, parts.get(k), order):
+            if writer(moments) == texts:
+                writers[k] = writer
+                break
+    return replace(times, writers=writers)

@@ -1,0 +1,19 @@
+"""Reading a table from its lines, and writing it back with one value in every gap."""
+
+import numpy as np
+
+from krettah.files.dataset import ReadOptions
+from krettah.files.formats import read
+
+FILL = 9.25
+
+
+def table(folder, *rows, name="table.csv", **options):
+    (folder / name).write_text("\n".join(rows) + "\n", "utf-8")
+    return read(folder / name, ReadOptions(**options))
+
+
+def lines(dataset):
+    path = dataset.source.path.with_stem("filled")
+    dataset.write(np.nan_to_num(dataset.values, nan=FILL), path)
+    return path.read_text("utf-8").splitlines()
