@@ -211,32 +211,26 @@ class Imputer(Fitted):
         places = series_places(source, axes, self.coordinates, self.adjacency)
         return Survey(data, axes, domain, graph, places, bool(data.values.min() >= 0), dense)
 
+    def _longest_gap(self, source: Input, along: int) -> int:
+        if not isinstance(self.max_gap, str):
+            return check_count(self.max_gap, "max_gap", 0)
+        axis = along if (dated := source.dated_axis()) is None else dated
+        text = self.max_gap
+        return int(text if text.isdigit() else duration_steps(text, source, axis, "max_gap"))
+
     def _left_open(self, gaps: Array, within: Sequence[int], source: Input) -> Array:
         """Return a mask of the gaps that are not to be filled."""
-        left = np.zeros(gaps.shape, bool)
+        time, left = within if source.cycle is not None else within[-1:], np.zeros(gaps.shape, bool)
         if self.leave_empty:
-            left |= gaps.all(axis=tuple(within), keepdims=True)
-        if (longest := self.max_gap) is not None:
-            if isinstance(longest, str):
-                time = source.dated_axis()
-                longest = int(
-                    longest
-                    if longest.isdigit()
-                    else duration_steps(
-                        longest, source, within[-1] if time is None else time, "max_gap"
-                    )
-                )
-            wanted = (
-                gaps
-                if source.domain is None or source.domain.shape != gaps.shape
-                else gaps & source.domain
-            )
-            joined = within if source.cycle is not None else within[-1:]
-            left |= long_gaps(wanted, joined, check_count(longest, "max_gap", 0))
+            left |= gaps.all(axis=tuple(time), keepdims=True)
+        if self.max_gap is not None:
+            own = source.domain is not None and source.domain.shape == gaps.shape
+            wanted = gaps & source.domain if own else gaps
+            left |= long_gaps(wanted, time, self._longest_gap(source, time[-1]))
         return left
 
     def _narrowed(self, survey: Survey, source: Input) -> Survey:
-        """Take the gaps that stay open out of the domain, so that held-out ones do not copy them."""
+        """Take the gaps that stay open out of the domain, so that no held-out gap copies them."""
         if self.max_gap is None and not self.leave_empty:
             return survey
         wanted = ~self._left_open(~survey.data.mask(), survey.axes.within, source)

@@ -18,6 +18,7 @@ _BENCHMARKS = {
     "ablation": ("accuracy", "run", ("cases", "effort", "ablation")),
     "draws": ("draws", "run", ("effort",)),
     "stream": ("stream", "run", ("effort",)),
+    "tables": ("tables", "run", ()),
 }
 
 

@@ -61,7 +61,7 @@ def _intervals(model: Imputer, data: Array, fill: Array, truth: Array, scored: A
 def _low_rank_alone(model: Any, data: Array) -> Array:
     """Average the KReTTaH models, of a search of their own if the local kernel cut theirs short."""
     if not any(trial["round"] == "polish" for trial in model.trials_):
-        with mock.patch.object(exploring, "candidate_layouts", return_value=[]):
+        with mock.patch.object(exploring.Exploration, "_pilot_jobs", return_value=[]):
             model = Imputer(**model.get_params()).fit(data)
     members = zip(model.weights_, model.estimators_, strict=True)
     return np.asarray(sum(weight * estimator.reconstruct() for weight, estimator in members))

@@ -27,9 +27,7 @@ def _marked_gaps(arguments: Namespace, dataset: Dataset, notes: Notes) -> Iterat
     if arguments.mask:
         yield (gaps := ~read_mask(arguments.mask, arguments.mask_variable, dataset))
         if gaps.size < values.size and gaps.mean() > 0.5:
-            notes.say(
-                f"Warning: {arguments.mask} leaves most volumes out. If 1 means censored, use --censor"
-            )
+            notes.say(f"Warning: {arguments.mask} has mostly 0. If 1 means censored, use --censor")
     if arguments.censor:
         yield read_censored(arguments.censor, dataset)
     for text in () if dataset.source else arguments.missing_value:  # a table has read its own

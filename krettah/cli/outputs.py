@@ -63,7 +63,7 @@ def check_space(arguments: Namespace, dataset: Dataset) -> None:
     """Refuse outputs that are sure not to fit on their disk. Packed ones may be far smaller."""
     ending = split_ending(arguments.output)[1].lower()
     if ending in (".npy", ".nii"):
-        size = dataset.values.nbytes
+        size = float(dataset.values.nbytes)
     else:
         same = ending == split_ending(arguments.input)[1].lower()
         size = _LEAST_SHARE * os.path.getsize(arguments.input) * same

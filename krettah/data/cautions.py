@@ -1,6 +1,7 @@
 """Warnings about data that can be fitted, but perhaps not as its owner means it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,10 +50,14 @@ def warn_of_empty_slices(source: Input, domain: Array | None = None) -> None:
 
 def warn_of_background(source: Input, axes: Axes, domain: Array | None) -> None:
     """Count the series that are never observed, if they are a region like land or background."""
-    empty = ~live_series(source.observations, axes)
+    data = source.observations
+    empty = ~live_series(data, replace(axes, cycle=source.cycle))
     if domain is not None:
         empty = empty & domain.any(axis=axes.along, keepdims=True)
-    if len(axes.across) > 1 and (count := np.count_nonzero(empty)):
+    region = empty.copy()
+    for axis in range(len(data.shape)):  # whole slices have had their own warning
+        region &= axis == axes.along or data.sums([axis]) > 0
+    if region.any() and (count := np.count_nonzero(empty)):
         warnings.warn(
             f"{count:,} series are never observed, and get values like the others'. If they are "
             "land or background, pass leave_empty=True (--leave-empty on the command line)",
@@ -71,7 +76,7 @@ def warn_of_markers(source: Input) -> None:
         )
     for value in () if source.checked else likely_sentinels(values):
         warnings.warn(
-            f"{value:.9g} looks like a marker of gaps, and is fitted as data. If it is one, replace "
-            "it with NaN (--missing-value on the command line)",
+            f"{value:.9g} looks like a marker of gaps, and is fitted as data. If it is one, "
+            "replace it with NaN (--missing-value on the command line)",
             stacklevel=5,
         )

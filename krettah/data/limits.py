@@ -62,8 +62,8 @@ def bound_arrays(
 ) -> tuple[Array, Array]:
     """Return the lower and upper bounds, each with the data's order, to broadcast against it."""
     problem = ValueError(
-        "bounds must be (lower, upper), with lower at most upper. Each is None, a number, a dict by "
-        f"column, or an array that broadcasts to {shape}; not {bounds!r}"
+        "bounds must be (lower, upper), with lower at most upper. Each is None, a number, a dict "
+        f"by column, or an array that broadcasts to {shape}; not {bounds!r}"
     )
     if bounds is not None and (
         isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2
@@ -73,7 +73,7 @@ def bound_arrays(
     for bound, none in zip(
         (None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True
     ):
-        if hasattr(bound, "items"):
+        if bound is not None and hasattr(bound, "items"):
             bound = _by_label(dict(bound.items()), labels, none)
         try:
             array = np.array(bound, object)

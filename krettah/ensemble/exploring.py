@@ -198,7 +198,7 @@ class Exploration:
             self._local_work += work
             arguments = self._split.train, layout, schedule, self.progress.seed, workers.control
             jobs.append(partial(learn_local, survey, *arguments))
-        return jobs  # type: ignore[return-value]
+        return jobs
 
     def _log(self, name: str, trials: Sequence[dict[str, Any]]) -> None:
         self.progress.trials += [{"pass": 0, "round": name, **trial} for trial in trials]

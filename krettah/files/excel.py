@@ -211,7 +211,7 @@ def read_excel(path: Path, options: ReadOptions) -> Dataset:
         )
     if any(map(_NOT_KEPT.match, members)):
         notes.append(
-            "A copy keeps the workbook's cells, but may lose shapes, controls and the style of charts."
+            "A copy keeps all cells, but may lose shapes, controls and the style of charts."
         )
     return Source(path, table, sheet, original=(content, name, not refers)).dataset(
         write_table, notes

@@ -69,7 +69,7 @@ def _numbers(rows: list[list[str]]) -> Array:
 
 
 def read_mask(path: str, variable: str | None, dataset: Dataset) -> Array:
-    """Return where the data is observed, to broadcast against it. There may be one flag per time."""
+    """Return where the data is observed, to broadcast against it: perhaps one flag per time."""
     shape = dataset.values.shape
     count = None if dataset.time_axis is None or dataset.source else shape[dataset.time_axis]
     if count and len(shape) > 2 and (is_table(path) or path.lower().endswith(".1d")):
@@ -105,7 +105,7 @@ def read_censored(given: str, dataset: Dataset) -> Array:
         rows = [[row[k] for k in outliers] or ["0"] for row in rows]
     numbers = _numbers(rows)
     if len(numbers) and not len(numbers) % count and np.isin(numbers, (0, 1)).all():
-        return _along_time(numbers.reshape(count, -1).any(axis=1), dataset)
+        return _along_time(numbers.reshape(count, -1).max(axis=1) > 0, dataset)
     censored, cells = (
         np.zeros(count, bool),
         [cell.removesuffix(".0") for row in rows for cell in row if cell],

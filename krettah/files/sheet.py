@@ -15,7 +15,7 @@ from krettah.tables.names import time_likeness
 from pymanopt_tt.linalg import Array
 
 _JUDGED = 500  # rows by which the layout is found
-_PART_CELLS = 100_000  # that are held as Python strings at once
+_PART_CELLS = 40_000  # that are held as Python strings at once
 _LOGGERS = ("TOA5", "TOACI1")  # the first cell of a file whose second line is its header
 _MOST_UNIT_ROWS = 3
 _COMMENT = re.compile(r"#(?: |$)")
@@ -83,7 +83,7 @@ def _is_units(cells: Sequence[str], columns: Sequence[Column], markers: Sequence
 
 
 def _top(rows: Sequence[Row], margin: int, usual: int) -> int:
-    """Return the header's row. A title is short or full of holes; a header lacks only its corner."""
+    """Return the header's row. A title is short or has holes; a header lacks only its corner."""
     if rows[0][1][0] in _LOGGERS:
         return 1
     return next(
@@ -112,7 +112,9 @@ class _Builder:
     def add(self, cells: Sequence[str]) -> None:
         codes, levels = pd.factorize(np.array(cells, object))
         self._codes.append((codes + self._count).astype(np.int32))
-        self._levels.append(np.array(list(map(clean, levels)), TEXT))
+        text = "".join(levels)
+        plain = text.isascii() and "'" not in text
+        self._levels.append(np.array(list(map(str.strip if plain else clean, levels)), TEXT))
         self._count += len(levels)
 
     def column(self, name: str) -> Column:
@@ -133,9 +135,10 @@ def _body(rows: Iterator[Row], header: list[str] | None, margin: int, width: int
         if not cells or not (first := cells[0].strip()):
             if len(cells) > 1 or width == 1:
                 yield line, cells
+        elif header and first == header[0] and list(map(clean, cells[:width])) == header:
+            continue  # files that were joined repeat it
         elif not (first[0] == "#" and _COMMENT.match(first)):
-            if not (header and first == header[0] and list(map(clean, cells[:width])) == header):
-                yield line, cells
+            yield line, cells
 
 
 def _columns(
@@ -212,6 +215,6 @@ def read_sheet(source: Iterable[Row], markers: Sequence[str] = ()) -> Sheet:
         notes.append("The first row looks like data, so the table was read as having no header.")
         start = rows[0][0]
     rest = chain((row for row in first_rows if row[0] >= start), stream)
-    cells = Cells(*_columns(_body(rest, names, margin, width), names, width), notes=notes)
-    cells.columns = [replace(column, markers=markers) for column in cells.columns]
-    return Sheet(titles, header, units, margin, _without_blank_rows(cells))
+    body = Cells(*_columns(_body(rest, names, margin, width), names, width), notes=notes)
+    body.columns = [replace(column, markers=markers) for column in body.columns]
+    return Sheet(titles, header, units, margin, _without_blank_rows(body))

@@ -13,6 +13,7 @@ from krettah.files.dataset import Dataset
 from krettah.files.sheet import Sheet
 from krettah.files.text import Dialect
 from krettah.tables.rows import Rows, extra_names
+from krettah.tables.summary import summary
 from krettah.tables.table import Table
 from pymanopt_tt.linalg import Array
 
@@ -37,11 +38,6 @@ class Source:
     def dataset(self, write: Any, notes: Sequence[str] = ()) -> Dataset:
         table, labelled = self.table, replace(self.table.labelled(), checked=True)
         self._values = labelled.values  # in which the caller may open more gaps
-        suspects = [
-            f"Warning: {value:.9g} in {names} looks like a marker of gaps, and is fitted as data. "
-            f"If it is one, pass --missing-value={value:.9g}"
-            for value, names in table.suspects.items()
-        ]
         return Dataset(
             labelled.values,
             partial(write, self),
@@ -49,7 +45,7 @@ class Source:
             None if table.roles.times is None else labelled.values.ndim - 1,
             table.domain(),
             source=self,
-            notes=[*notes, *table.cells.notes, *table.summary(), *suspects],
+            notes=[*notes, *summary(table)],
         )
 
     def output_shape(self, further: Sequence[str]) -> tuple[int, int]:

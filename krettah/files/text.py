@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,7 @@ class Dialect:
     delimiter: str = ","
     newline: str = "\n"
     quoted: frozenset[int] = frozenset()  # the columns whose cells are all in quotation marks
+    quoted_head: bool = False
 
 
 def _doubtful_line(raw: bytes) -> int:
@@ -186,6 +187,10 @@ def stream_rows(
     first = list(islice(lines(), _JUDGED_LINES))
     delimiter, joined = (declared[1], True) if declared else checked(lambda: _delimiter(first))
     dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter))
+    dialect = replace(
+        dialect,
+        quoted_head=bool(dialect.quoted) and first[0].count('"') > first[0].count(delimiter),
+    )
     return checked(lambda: _rows(lines(), delimiter, joined)), dialect, notes
 
 
@@ -211,7 +216,7 @@ def write_text(
     delimiter, newline, quoted = dialect.delimiter, dialect.newline, dialect.quoted
     with writing(path) as file, io.TextIOWrapper(file, dialect.encoding, newline="") as stream:
         for row in head:
-            stream.write(delimiter.join(_escaped(row, delimiter, 0 in quoted)) + newline)
+            stream.write(delimiter.join(_escaped(row, delimiter, dialect.quoted_head)) + newline)
         for part in parts:
             columns = [_escaped(cells, delimiter, k in quoted) for k, cells in enumerate(part)]
             lines = (delimiter.join(row) or '""' for row in zip(*columns, strict=True))

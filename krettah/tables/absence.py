@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,57 +15,59 @@ from pymanopt_tt.linalg import Array
 _RARE = 0.1  # a phase is closed if it has rows this much less often than the others do,
 _CHANCE = 0.01  # and chance would so empty any phase less often than this
 _FEWEST_CYCLES = 3
+_NEARLY_ALWAYS = 0.99  # if the other phases have rows this often, one cycle fewer will do
 _EDGE_CHANCE = 1e-3  # a series starts late if scattered gaps would be so long less often
 _SLOWER = 12  # equal gaps in a row that show a longer step
 _SATURDAY = 5
+_WEEKDAYS = "on days of the week that have none"
 
 
-def _phases(
-    line: Timeline, values: Array, wall: Array, has: Array
-) -> Iterator[tuple[str, Array, Array]]:
-    """Yield ways to divide the times into phases and cycles, each with its description."""
-    scale, step = line.scale, float(line.step or 1)
-    dated = scale.unit in ("date", "instant")
+def _count(mask: Array) -> int:
+    return int(np.count_nonzero(mask))
+
+
+def _phases(line: Timeline, wall: Array, has: Array) -> Iterator[tuple[str, Array, Array | None]]:
+    """Yield ways to give increasing times a phase, each with its description.
+
+    The last item numbers the stretches, such as days, that count as one trial; None if each does.
+    """
+    unit, step, clock = line.scale.unit, float(line.step or 1), line.scale.is_clock
+    dated, days = unit in ("date", "instant"), (wall // DAY).astype(np.int32) if clock else None
     if dated and step <= DAY:
-        yield "on days of the week that have none", calendar.weekdays(wall), wall // DAY
-    if scale.is_clock and step < DAY:
-        of_day = np.round(wall % DAY / step)
-        yield "at times of day that have none", of_day, wall // DAY
+        yield _WEEKDAYS, calendar.weekdays(wall), days
+    if clock and step < DAY:
+        yield "at times of day that have none", np.round(wall % DAY / step), None
         if dated:
-            yield (
-                "at times of the week that have none",
-                of_day * 7 + calendar.weekdays(wall),
-                wall // DAY,
-            )
-    if dated or scale.unit == "month":
-        months = calendar.months_of(wall)
+            yield "at times of the week that have none", np.round(wall % (7 * DAY) / step), None
+    if dated or unit == "month":
+        months = calendar.months_of(wall).astype(np.int32)
         yield "in months that have none", months % 12, months
         if dated and step <= DAY:
-            day = (wall - calendar.month_starts(months)) // DAY
-            yield "on days of the year that have none", day * 12 + months % 12, months
-    if scale.unit == "number":  # 0930 is followed by 1000, and 2008.12 by 2009.01
+            of_year = calendar.as_index(wall).day * 12 + months % 12
+            yield "on days of the year that have none", np.asarray(of_year), days
+    if unit == "number":  # 0930 is followed by 1000, and 2008.12 by 2009.01
         for cycle in (c for c in (1, 10, 100) if 2 * step <= c <= 100 * step):
-            yield "at numbers that the times skip", np.round(values % cycle / step), values // cycle
+            yield "at numbers that the times skip", np.round(wall % cycle / step), None
     if len(gaps := np.diff(np.flatnonzero(has))) and (usual := np.bincount(gaps).argmax()) > 1:
-        yield "between the usual times", np.arange(len(has)) % usual, np.arange(len(has))
+        yield "between the usual times", np.arange(len(has)) % usual, None
 
 
-def _rare_phases(phases: Array, cycles: Array, has: Array, weekly: bool) -> Array:
+def _rare_phases(phases: Array, trials: Array | None, has: Array, weekly: bool) -> Array:
     """Return a mask of the times in phases that hardly ever have a row."""
-    phases = phases.astype(np.int64)
-    cycles = (cycles - cycles.min()).astype(np.int64)
-    keys, which = np.unique(phases * (cycles.max() + 1) + cycles, return_inverse=True)
-    own = keys // (cycles.max() + 1)
-    counts, seen = np.bincount(own), np.bincount(own, np.bincount(which, has) > 0)
+    own, found = phases, has
+    if trials is not None:
+        starts = np.flatnonzero(np.diff(trials, prepend=trials[0] - 1))
+        own, found = phases[starts], np.logical_or.reduceat(has, starts)
+    counts = np.bincount(own)
+    seen = np.bincount(own[found], minlength=len(counts))
     used = seen > _RARE * counts * (seen / np.maximum(counts, 1)).max()
     share = (seen[used].sum() + 0.5) / (counts[used].sum() + 1)
-    unlikely = special.bdtr(seen, np.maximum(counts, 1), share) * np.count_nonzero(counts) < _CHANCE
-    closed = ~used & unlikely & (counts >= _FEWEST_CYCLES - (share > 0.99))
-    if weekly and len(counts) == 7 and not seen[_SATURDAY:].any():
-        closed[_SATURDAY:] |= counts[_SATURDAY:].min() > 1 or (
-            has[phases < _SATURDAY].all() and len(keys) == len(has)
-        )
-    return closed[phases]
+    unlikely = special.bdtr(seen, np.maximum(counts, 1), share) * _count(counts) < _CHANCE
+    closed = ~used & unlikely & (counts >= _FEWEST_CYCLES - (share > _NEARLY_ALWAYS))
+    if weekly and len(counts) == 7 and not seen[_SATURDAY:].any():  # a weekend needs less proof
+        daily = len(own) == len(has) and has[phases < _SATURDAY].all()
+        closed[_SATURDAY:] |= counts[_SATURDAY:].min() > 1 or daily
+    return np.asarray(closed[phases])
 
 
 def _skipped_hour(wall: Array, has: Array, step: float) -> Array:
@@ -84,27 +87,30 @@ def _closed(
 ) -> Iterator[tuple[str, Array]]:
     """Yield reasons, each with a mask that broadcasts against ``present``."""
     if len(line.times) == 1:
-        present, inside = present.any(axis=0, keepdims=True), np.ones(line.times.shape, bool)
+        present, inside = present.max(axis=0, keepdims=True), np.ones(line.times.shape, bool)
     if present[inside].all():
         return
-    values, has = line.times[inside], present[inside]
-    wall = line.scale.moments(values, line.near(series)[inside]).wall
+    wall = line.scale.moments(line.times[inside], line.near(series)[inside]).wall
+    has = present[inside]
+    which: Any = slice(None)
+    if len(line.times) > 1:  # series that share a time are one piece of evidence
+        wall, which = np.unique(wall, return_inverse=True)
+        has = np.bincount(which, has) > 0
 
     def spread(mask: Array) -> Array:
         whole = np.zeros(inside.shape, bool)
-        whole[inside] = mask & ~has
+        whole[inside] = (mask & ~has)[which]
         return whole
 
     live = np.ones(len(has), bool)
-    for reason, phases, cycles in _phases(line, values, wall, has):
+    for reason, phases, trials in _phases(line, wall, has):
+        phases, trials = phases.astype(np.int32)[live], None if trials is None else trials[live]
         closed = np.zeros(len(has), bool)
-        closed[live] = _rare_phases(
-            phases[live], cycles[live], has[live], "days of the week" in reason
-        )
+        closed[live] = _rare_phases(phases, trials, has[live], reason == _WEEKDAYS)
         live &= ~closed
         yield reason, spread(closed)
     if line.scale.unit == "date" and line.scale.times.offsets is None and (line.step or 0) <= HOUR:
-        reason = "in an hour that summer time skips (--timezone UTC says that there is none)"
+        reason = "in an hour that summer time skips (unless --timezone UTC)"
         yield reason, spread(_skipped_hour(wall, has, float(line.step or 1)))
 
 
@@ -125,8 +131,8 @@ def _edges(present: Array, inside: Array, usable: Array) -> Array:
     ends = [usable & ~inside & side for side in (before, ~before)]
     absent = 1 - np.count_nonzero(present) / np.count_nonzero(inside & (usable | present))
     longest = max(np.log(_EDGE_CHANCE) / np.log(absent), 1) if absent else 1
-    short, live = np.array([end.sum(axis=1) <= longest for end in ends]), present.any(axis=1)
-    if 2 * np.count_nonzero(short.all(axis=0)[live]) < np.count_nonzero(live):
+    short, live = np.array([end.sum(axis=1) <= longest for end in ends]), present.max(axis=1)
+    if 2 * np.count_nonzero(short[0] & short[1] & live) < np.count_nonzero(live):
         return np.zeros_like(present)
     return ((ends[0] & short[0, :, None]) | (ends[1] & short[1, :, None])) & live[:, None]
 
@@ -153,14 +159,12 @@ def true_gaps(line: Timeline, series: Array, present: Array) -> tuple[Array, Cou
             ("where the step is longer", _slower(present)),
         ]
         for reason, mask in reasons:
-            left[reason] += np.count_nonzero(mask & usable & inside)
+            left[reason] += _count(mask & usable & inside)
             usable &= ~mask
     wanted = usable & inside
     if len(line.times) == 1:
         wanted |= _edges(present, inside, usable)
         live = present.any(axis=1)
-        left["before a series starts or after it ends"] += np.count_nonzero(
-            (usable & ~wanted)[live]
-        )
-        left["for combinations of keys that never occur"] += np.count_nonzero(usable[~live])
+        left["before a series starts or after it ends"] += _count((usable & ~wanted)[live])
+        left["for combinations of keys that never occur"] += _count(usable[~live])
     return wanted, +left

@@ -64,7 +64,7 @@ def fields_of(wall: Array, late: bool = False) -> dict[str, Array]:
         name: getattr(index, name)
         for name in ("year", "quarter", "month", "day", "minute", "second")
     }
-    fields |= {"yday": index.dayofyear, "week": iso["week"], "week_year": iso["year"]}
+    fields |= {"yday": index.day_of_year, "week": iso["week"], "week_year": iso["year"]}
     fields |= {"weekday": iso["day"], "hour": index.hour + 24 * ends, "fraction": index.microsecond}
     return {name: np.asarray(values, np.int64) for name, values in fields.items()}
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krettah.tables.numbers import is_missing, is_number, parse_number
+from krettah.tables.numbers import is_missing, is_number, parse_number, parse_numbers
 from krettah.tables.stamps import is_stamp
 from pymanopt_tt.linalg import Array
 
 TEXT = np.dtypes.StringDType()  # a quarter of the size of Python's strings
+_PART = 50_000  # cells that are held as Python strings at once
 _JUDGED = 500  # cells by which a column's kind is judged
 _LONGEST_MISSING = 8  # characters, of the usual words for a gap
 _LIMIT = re.compile(r"[<>≤≥]=? ?(.+)")  # a reading beyond an instrument's range
@@ -45,8 +46,8 @@ def grouped(*codes: Array) -> tuple[Array, int]:
 
 def first_rows(codes: Array, count: int) -> Array:
     """Return the first row that has each code, or -1."""
-    rows = np.full(count, -1)
-    rows[codes[::-1]] = np.arange(len(codes))[::-1]
+    rows = np.full(count, -1, np.int32)
+    rows[codes[::-1]] = np.arange(len(codes), dtype=np.int32)[::-1]
     return rows
 
 
@@ -119,8 +120,11 @@ class Column:
         """The levels as numbers; NaN for those that are none."""
         if not self.is_text:
             return np.asarray(self.levels, float)
-        parsed = (parse_number(cell, self.decimal) for cell in self.levels)
-        return np.fromiter((np.nan if x is None else x for x in parsed), float, len(self.levels))
+        numbers = np.full(len(self.levels), np.nan)
+        for start in range(0, len(numbers), _PART):
+            known = start + np.flatnonzero(~self.missing[start : start + _PART])
+            numbers[known] = parse_numbers(self.levels[known].tolist(), self.decimal)
+        return numbers
 
     @cached_property
     def readings(self) -> Array:

@@ -29,6 +29,7 @@ _PARTS = {
 }
 _IDENTIFIER = _words("id station site sensor subject patient participant device detector")
 _IDENTIFIER |= _words("edge link node meter location ticker symbol run session lane channel")
+_IDENTIFIER |= _words("from to source target origin destination")
 _IDENTIFIER_QUALIFIERS = {"name", "code", "no", "nr", "number"}
 _COUNTER = _words("record rn no nr row index idx n counter seq unnamed id instant")
 _FLAG = _words("flag flags qc qa qf status valid validity code")

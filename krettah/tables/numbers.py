@@ -1,7 +1,8 @@
 """Numbers in a table's cells, with either decimal mark and any digit grouping."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>"}
 _MISSING |= {"null", "none", "nil", "missing", "\\n"}
@@ -33,6 +34,15 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if _PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_PLAIN[decimal]))
     return float("nan") if is_missing(cell) else None
+
+
+def parse_numbers(cells: Sequence[str], decimal: str) -> list[float | None]:
+    """Apply `parse_number` to many cells; at once, if all are plain."""
+    text = "\0".join(cells)
+    if cells and re.fullmatch(rf"[-+\d{decimal}eE\0]*", text, re.ASCII):
+        with suppress(ValueError):
+            return list(map(float, text.replace(",", ".").split("\0")))
+    return [parse_number(cell, decimal) for cell in cells]
 
 
 def decimal_mark(cells: Collection[str], delimiter: str) -> str:

@@ -9,16 +9,17 @@ from scipy import special
 
 from krettah.tables import names
 from krettah.tables.cells import Cells, Column, first_rows, grouped, numbered
+from krettah.tables.followers import with_followers
 from krettah.tables.numbers import decimal_mark
 from krettah.tables.options import TableOptions
 from krettah.tables.spacing import EVEN, find_grid, steps_within, unevenness
-from krettah.tables.times import Times, check_times, readings_of_time, with_followers
+from krettah.tables.times import Times, check_times, readings_of_time
 from pymanopt_tt.linalg import Array
 
 _SAMPLED_LEVELS = 20_000  # of each column, to find the decimal mark
 _MANY_REPEATS = 1 / 3  # of the rows; fewer may be mistakes
 _CROSSED = 0.5  # a key multiplies the rows told apart by its levels to this power, or more
-_CHANCE = {"text": 0.02, "time": 0.02, "number": 1e-3}  # that a column parts repeats by accident
+_CHANCE = (0.02, 1e-3)  # that a column parts repeats by accident; and numbers, few repeats
 _MISTAKES = 0.02  # of the rows, that may repeat in a table whose time is in doubt
 _ROWS_PER_LEVEL = 3
 _MOSTLY = 0.8
@@ -107,9 +108,12 @@ class _KeySearch:
         )
         shares = np.bincount(column.codes) / self._rows
         left, expected = _pairs(groups), _pairs(self.groups) * (shares @ shares)
-        beyond_chance = left <= expected / 4 and special.pdtr(left, expected) < _CHANCE[column.kind]
+        doubted = column.kind == "number" and self.repeats < _MANY_REPEATS * self._rows
+        beyond_chance = left <= expected / 4 and special.pdtr(left, expected) < _CHANCE[doubted]
+        in_blocks = not left and np.count_nonzero(np.diff(column.codes)) < len(column.levels)
+        in_blocks &= shares.min() * self._rows >= _ROWS_PER_LEVEL
         likely = beyond_chance or (needs_text and column.kind != "number")
-        if not (named or crossed >= _CROSSED or (likely and not self._are_copies(k))):
+        if not (named or in_blocks or crossed >= _CROSSED or (likely and not self._are_copies(k))):
             return None
         return round(float(crossed), 2), named, column.kind != "number" or column.is_whole, -k
 
@@ -239,7 +243,8 @@ def _measurements(
     cells: Cells, keys: Sequence[int], free: Sequence[int], options: TableOptions
 ) -> list[int]:
     series, count = grouped(np.zeros(len(cells)), *(cells.columns[k].codes for k in keys))
-    found, constant = [], []
+    found: list[int] = []
+    doubtful: list[int] = []  # counters and constants, which are measurements if nothing else is
     for k in free:
         column = cells.columns[k]
         if column.name in options.expected[1]:
@@ -260,15 +265,17 @@ def _measurements(
                 )
         elif column.kind == "number":
             coded = column.is_whole and (names.is_flag(column) or names.is_identifier(column))
-            if not (coded or _counts_rows(column, k == 0)):
+            if _counts_rows(column, k == 0):
+                doubtful += [k] * (not names.is_counter(column))
+            elif not coded:
                 repeated = np.count_nonzero(~column.missing[column.codes]) >= 2 * count
                 fixed = (
                     (count > 1 or names.is_place(column))
                     and repeated
                     and is_decided(column, series, count)
                 )
-                (constant if fixed else found).append(k)
-    return found or constant
+                (doubtful if fixed else found).append(k)
+    return found or doubtful
 
 
 def assign_roles(cells: Cells, options: TableOptions) -> Roles:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from krettah.data.limits import decimals
+from krettah.data.observations import position_type
 from krettah.tables import calendar, names
 from krettah.tables.cells import TEXT, Column, first_rows, numbered
 from krettah.tables.numbers import format_number
@@ -37,7 +38,7 @@ def _sort_keys(table: Table, series: Array, slots: Array) -> Iterator[list[Array
     if len(table.line.times) > 1:
         slots = np.unique(table.line.times[series, slots], return_inverse=True)[1]
     for time in (slots, slots.max() - slots):
-        yield [appearance[series], time]
+        yield [appearance[series], time] if table.axes else [time]
         for keys in (index, by_label) if 0 < len(index) <= _MOST_PERMUTED else ():
             yield from map(list, permutations([*keys, time]))
     yield from ([time] for time in (slots, slots.max() - slots))
@@ -81,8 +82,9 @@ class Rows:
             self._gaps &= table.wanted
         rows = table.rows.reshape(-1)
         old = np.flatnonzero(rows >= 0)
-        old = old[np.argsort(rows[old], kind="stable")]
-        self._places = np.concatenate([old, np.flatnonzero(table.added & self._gaps.any(axis=0))])
+        old = old[np.argsort(rows[old], kind="stable")].astype(position_type(table.rows.shape))
+        new = np.flatnonzero(table.added & self._gaps.any(axis=0))
+        self._places = np.concatenate([old, new], dtype=old.dtype)
         if in_place:
             self._places = self._places[
                 _order(table, *np.divmod(self._places, table.rows.shape[1]), len(old))
@@ -93,7 +95,7 @@ class Rows:
 
     def _new_times(self) -> Iterator[tuple[int, Array]]:
         table, line = self.table, self.table.line
-        places = self._slots + line.times.shape[1] * self._series * (len(line.times) > 1)
+        places = self._slots + np.int64(line.times.shape[1]) * self._series * (len(line.times) > 1)
         places, which = np.unique(places, return_inverse=True)
         near = line.near(table.series).reshape(-1)[places]
         if line.scale.unit == "label":
@@ -132,16 +134,19 @@ class Rows:
             column = cells.columns[k]
             known = np.flatnonzero(~column.missing[column.codes])
             # A remark or a flag belongs to its own row, however often it is the same.
-            if 2 * len(known) <= len(cells) or (names.is_flag(column) and not table.axes):
+            if 2 * len(known) <= len(cells) or (names.is_flag(column) and len(column.levels) == 1):
                 continue
-            for old, new in groupings:
+            rows = np.full(len(self._series), -1)
+            for old, new in groupings[: len(table.axes) if names.is_flag(column) else None]:
                 count = int(max(old.max(), new.max())) + 1
-                if len(known) > len(np.unique(old)) and is_decided(column, old, count):
-                    yield k, np.append(known, -1)[first_rows(old[known], count)][new]
-                    break
+                repeated = len(known) > np.count_nonzero(np.bincount(old))
+                if (rows < 0).any() and repeated and is_decided(column, old, count):
+                    found = np.append(known, -1)[first_rows(old[known], count)][new]
+                    rows = np.where(rows < 0, found, rows)
+            yield k, rows
 
     def origins(self, k: int) -> tuple[Array, Array | None]:
-        """Return the row that each of a column's cells copies, or -1; and the new rows' own text."""
+        """Return the row that each of a column's cells copies, or -1; and the new rows' text."""
         rows, new = self.source.copy(), self._new.get(k)
         if new is None or new.dtype == TEXT:
             return rows, new
@@ -214,13 +219,13 @@ class Rows:
             for j, k in enumerate(values):
                 numbers, changed = self.numbers(j, part)
                 texts[k][changed] = self._formatted(columns[k], numbers[changed])
-            for j, numbers in self.extras(part):
-                if j is None:
+            for of, numbers in self.extras(part):
+                if of is None:
                     texts.append(numbers.astype(str))
                 else:
-                    texts.append(cells := texts[values[j]].copy())
-                    changed = self._at(self._gaps, j, part)
-                    cells[changed] = self._formatted(columns[values[j]], numbers[changed])
+                    texts.append(cells := texts[values[of]].copy())
+                    changed = self._at(self._gaps, of, part)
+                    cells[changed] = self._formatted(columns[values[of]], numbers[changed])
             yield self.source[part], [cells.tolist() for cells in texts]
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from krettah.tables import calendar
 from krettah.tables.calendar import DAY
 from krettah.tables.cells import Cells
-from krettah.tables.times import Moments, Times
+from krettah.tables.times import Times
+from krettah.tables.writers import Moments
 from pymanopt_tt.linalg import Array
 
 _SHORTEST_MONTH = 27 * DAY  # between readings on, say, each month's last working day
@@ -110,9 +111,7 @@ def scale_of(cells: Cells, times: Times, series: Array, timezone: str | None) ->
         return Scale(calendar.months_of(times.wall).astype(float), "month", times)
     if zone is not None and times.offsets is None and (times.wall % DAY).any():
         times = _localized(cells, times, series, zone)
-    elif zone is not None and np.array_equal(
-        calendar.offsets_in(zone, times.instants), times.offsets
-    ):  # type: ignore[arg-type]
+    elif zone is not None and (calendar.offsets_in(zone, times.instants) == times.offsets).all():
         times = replace(times, zone=zone)
     if times.offsets is None:
         return Scale(times.wall, "date", times)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from krettah.tables.calendar import HOUR, MINUTE, SECOND, dates, unwrapped
+from krettah.tables.calendar import DAY, HOUR, MINUTE, SECOND, dates, unwrapped
 from pymanopt_tt.linalg import Array
 
 MONTHS = "January February March April May June July August September October November December"
@@ -124,6 +124,7 @@ class Stamps:
     fields: set[str] = field(default_factory=set)
     late: bool = False
     _day_first: bool = False
+    _bare: str = ""  # a date alone, if that is how midnight is written
     _fullest: tuple[int, str] = (0, "")
     _widths: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     _padded: set[str] = field(default_factory=set)
@@ -168,7 +169,9 @@ class Stamps:
         days, months = first > 12, second > 12
         example = self.cells[np.flatnonzero(first >= 0)[-1]]
         dotted = bool(re.search(r"\d\. ?\d\d?\. ?\d\d", example.split(":")[0][:14]))
-        self._day_first = order == "dmy" if order else days.any() or (dotted and not months.any())
+        self._day_first = (
+            order == "dmy" if order else bool(days.any() or (dotted and not months.any()))
+        )
         if (wrong := months if self._day_first else days).any():
             raise ValueError(
                 f"The date {self.cells[np.argmax(wrong)]!r} does not have its "
@@ -220,6 +223,12 @@ class Stamps:
                 year[short] = years - 100 * -((_LAST_YEAR - years.max()) // 100)
             self.wall += dates(found)
         self.wall[~valid] = np.nan
+        if (
+            "hour" in found
+            and (midnights := self.wall % DAY == 0).any()
+            and (found["hour"][midnights] < 0).all()
+        ):
+            self._bare = self.cells[np.argmax(midnights)]
 
     @classmethod
     def read(
@@ -281,9 +290,12 @@ class Stamps:
         has = match.groupdict()
         # Some writers leave out a clock time, or seconds, that are zero.
         if any(
-            time[n] and n in self.fields and not has.get(n) for n in ("hour", "second", "fraction")
+            time[n] and n in self.fields and not has.get(n)
+            for n in ("hour", "minute", "second", "fraction")
         ):
             match = _match(self._fullest[1], self.patterns) or match
+        if self._bare and not any(time[n] for n in ("hour", "minute", "second", "fraction")):
+            match = _match(self._bare, self.patterns) or match
         text, has = match.string, match.groupdict()
         for name in sorted(filter(has.get, has), key=match.start, reverse=True):
             own = self._field(name, match[name], time, bool(has.get("half")))

@@ -30,7 +30,6 @@ from pymanopt_tt.linalg import Array
 _BYTES_PER_ENTRY = 32  # the data, its observations, the model's tensor and the result
 _BYTES_PER_ROW = 60  # of the whole grid, while the absent rows are judged
 _NESTED = 0.25  # keys of which fewer combinations occur are joined into one axis
-_LISTED = 6
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,9 @@ class Table:
         added: There, whether an absent row is a gap.
         values: Shape ``(columns of values, series, places)``, with NaN in the gaps.
         wanted: In that shape, where a value is wanted; None if everywhere.
+        merged: The number of rows that repeat another.
+        left_out: The number of absent rows that are not added, by reason.
+        suspects: Values that look like markers of gaps, each with its columns.
     """
 
     def __init__(self, cells: Cells, options: TableOptions) -> None:
@@ -82,7 +84,7 @@ class Table:
             self.series = self.series * len(axis.rows) + axis.codes
         self.line = self._timeline()
         self._check_size(len(self.line.numbers))
-        self._left_out: Counter[str] = Counter()
+        self.left_out: Counter[str] = Counter()
         self._place_rows()
         self._read_values()
         self._fold()
@@ -94,16 +96,11 @@ class Table:
             _axis(cells, each)
             for each in [joined] * bool(joined) + [[k] for k in keys if k not in joined]
         ]
-        if (
-            len(axes) > 1
-            and self.roles.times
-            and not (options.all_rows or options.keys or any(map(cells.has, options.expected[0])))
-        ):
-            if len((whole := _axis(cells, keys)).rows) < _NESTED * prod(
-                len(axis.rows) for axis in axes
-            ):
-                return [whole]
-        return axes
+        given = options.all_rows or options.keys or any(map(cells.has, options.expected[0]))
+        if len(axes) < 2 or self.roles.times is None or given:
+            return axes
+        whole = _axis(cells, keys)
+        return [whole] if len(whole.rows) < _NESTED * prod(len(a.rows) for a in axes) else axes
 
     def _check_size(self, length: int) -> None:
         shape = (*self.sizes, length)
@@ -152,8 +149,8 @@ class Table:
         naive = scale.unit == "date" and scale.times.offsets is None
         if naive and not copies.all() and calendar.changes_clocks(scale.values[later], False).all():
             raise ValueError(
-                f"{problem}. That is when the clocks go back, so the times need their zone. To keep "
-                "both hours, name it, as in --timezone America/New_York"
+                f"{problem}. That is when the clocks go back, so the times need their zone. To "
+                "keep both hours, name it, as in --timezone America/New_York"
             )
         raise ValueError(
             f"{problem}. Remove them. Or merge them with --merge-repeats, or list the columns that "
@@ -175,8 +172,8 @@ class Table:
         elif options.all_rows or self.roles.times is None:
             added = ~present
         else:
-            added, self._left_out = true_gaps(line, self.series, present)
-        kept = (present | added).any(axis=0)
+            added, self.left_out = true_gaps(line, self.series, present)
+        kept = np.asarray((present | added).any(axis=0))
         self.line, self.rows, self.added = line.only(kept), rows[:, kept], added[:, kept]
 
     def _unread(self, k: int) -> Array:
@@ -187,8 +184,9 @@ class Table:
             line, cell = self.cells.first(k, odd)
             mark = f" with the decimal mark {column.decimal!r}" * is_number(cell)
             raise ValueError(
-                f"Line {line}: {cell!r} in column {column.name!r} is not a number{mark}. Correct it. "
-                f"Or have it filled with --missing-value {cell!r}, or keep such cells with --keep-text"
+                f"Line {line}: {cell!r} in column {column.name!r} is not a number{mark}. Correct "
+                f"it. Or have it filled with --missing-value {cell!r}, or keep such cells with "
+                "--keep-text"
             )
         return odd
 
@@ -196,7 +194,7 @@ class Table:
         present, options = self.rows >= 0, self.options
         self.values = np.full((len(self.roles.values), *present.shape), np.nan)
         wanted = np.repeat((present | self.added)[None], len(self.values), axis=0)
-        suspects: dict[float, list[int]] = {}
+        self.suspects: dict[float, list[int]] = {}
         for j, k in enumerate(self.roles.values):
             column, odd = self.cells.columns[k], self._unread(k)
             readings, codes = (
@@ -207,13 +205,12 @@ class Table:
             if options.merge_repeats == "mean" and self.merged:
                 self._average(self.values[j], readings[column.codes])
             for value in likely_sentinels(readings[column.codes]):
-                suspects.setdefault(value, []).append(k)
-        self.suspects = {value: self._names(columns) for value, columns in suspects.items()}
+                self.suspects.setdefault(value, []).append(k)
         if options.max_gap is not None:
             steps = int(self.line.steps(options.max_gap, "--max-gap"))
             wanted &= ~long_gaps(np.isnan(self.values) & wanted, [2], steps)
-            self._left_out["in gaps longer than --max-gap"] += np.count_nonzero(
-                self.added & ~wanted.any(axis=0)
+            self.left_out["in gaps longer than --max-gap"] += int(
+                np.sum(self.added & ~wanted.any(axis=0))
             )
             self.added &= wanted.any(axis=0)
         self.wanted = None if wanted.all() else wanted
@@ -288,41 +285,9 @@ class Table:
                 [[columns[k].name for k in self.roles.values], *labels],
             )
         if len(self._time_shape) > 1:
-            count, steps = self._time_shape  # type: ignore[misc]
+            count, steps = self._time_shape
             starts = pd.Index(labels[-1])[first_rows(self.positions // steps, count)]
             daily = isinstance(starts, pd.DatetimeIndex) and starts.normalize().is_unique
             labels[-1:] = [list(map(str, starts.date if daily else starts)), list(range(steps))]
             names, cycle = [*names[:-1], "period", "step"], len(names) - 1
         return Labelled(self.as_tensor(self.values, np.nan), names, labels, cycle)
-
-    def _names(self, columns: Sequence[int]) -> str:
-        shown = ", ".join(self.cells.columns[k].name or "(unnamed)" for k in columns[:_LISTED])
-        return (
-            shown + (f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else "")
-            or "none"
-        )
-
-    def summary(self) -> list[str]:
-        """Say what each column is taken for, and which rows are added and why."""
-        roles, copied = self.roles, self.roles.copied(len(self.cells.columns))
-        text = f"Keys: {self._names(roles.keys)}. Time: {self._names(roles.times.columns if roles.times else [])}."
-        text += (
-            f" Values: {self._names(roles.values)}."
-            + f" Copied: {self._names(copied)}." * bool(copied)
-        )
-        shared = np.count_nonzero(self.added[:, (self.rows >= 0).any(axis=0)])
-        shared *= len(self.line.times) == 1
-        reasons = {
-            "at regular times that the table lacks": np.count_nonzero(self.added) - shared,
-            f"that other series have {'at the same time' if roles.times else 'too'}": shared,
-        }
-        rows = (
-            f"Rows: {len(self.cells):,}"
-            + f", of which {self.merged:,} are merged into others" * bool(self.merged)
-        )
-        rows += f". Adding {', and '.join(f'{n:,} {why}' for why, n in reasons.items() if n) or 'none'}."
-        if left := ", ".join(f"{n:,} {why}" for why, n in (+self._left_out).items()):
-            rows += f" Not adding {left}." + " --all-rows adds them." * (
-                self.options.max_gap is None
-            )
-        return [text, rows]

@@ -59,15 +59,18 @@ class Timeline:
         return cls(slots, times[None], np.arange(len(times)), None, scale)
 
     def only(self, kept: Array) -> "Timeline":
-        slots = (np.cumsum(kept) - 1)[self.slots]
+        slots = (np.cumsum(kept, dtype=np.int32) - 1)[self.slots]
         return replace(self, slots=slots, times=self.times[:, kept], numbers=self.numbers[kept])
 
     def near(self, series: Array) -> Array:
         """Return, for each of `times`, a row at that place; or else the one before, or after."""
         groups, length = self.times.shape
         rows = first_rows(self.slots + length * series * (groups > 1), groups * length)
-        known = pd.DataFrame(np.where(rows < 0, np.nan, rows).reshape(groups, length).T)
-        return np.asarray(known.ffill().bfill().fillna(0).to_numpy(int).T)
+        rows = rows.reshape(groups, length)
+        known = np.where(
+            rows >= 0, np.arange(length, dtype=np.int32), (rows >= 0).argmax(1)[:, None]
+        )
+        return np.take_along_axis(rows, np.maximum.accumulate(known, axis=1), 1).clip(0)
 
     def steps(self, text: str, flag: str) -> float:
         """Return a number of steps, or a duration, in steps."""
@@ -133,7 +136,7 @@ def _check_holes(places: Array, options: TableOptions, between: Callable[[int], 
 
 
 def _is_too_fine(grid: Any, times: Array, series: Array) -> bool:
-    """Say whether the step is just the resolution of the clock, to which uneven times are rounded."""
+    """Say whether the step is just the clock's resolution, to which uneven times are rounded."""
     places, step = grid
     if len(places) > 2 and np.median(np.diff(places)) > _SPARSEST_USUAL:
         return True

@@ -1,9 +1,9 @@
-"""Which columns hold a table's time, what they say, and how each would spell another time."""
+"""Which columns hold a table's time, and what they say."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,26 +12,15 @@ from krettah.tables.calendar import DAY, HOUR, MINUTE, SECOND
 from krettah.tables.cells import Cells, Column, grouped
 from krettah.tables.names import calendar_parts, is_identifier, time_likeness
 from krettah.tables.options import TableOptions
-from krettah.tables.stamps import DOTTED_CLOCK, NUMERIC, SHORT_DATE, Stamps, name_like, name_number
+from krettah.tables.stamps import DOTTED_CLOCK, NUMERIC, SHORT_DATE, Stamps, name_number
+from krettah.tables.writers import Moments, Writer, number_writer, part_writer, stamp_writer
 from pymanopt_tt.linalg import Array
 
 _YEARS = calendar.month_starts(12 * (np.array([1700, 2200]) - 1970))  # that digits alone may mean
 _EPOCH = (1e8, 4e9)  # seconds: from 1973 to 2096
 _MOSTLY = 0.9
-_CHECKED = 60  # rows on which another column must follow the time
 _CLOCK_PARTS = {"hour": HOUR, "minute": MINUTE, "second": SECOND}
 _DATE_PARTS = (("month", "day"), ("yday",), ("month",), ("quarter",), ("week",))
-
-
-class Moments(NamedTuple):
-    """Times to write, with their offsets from UTC, and a row near each to take the form from."""
-
-    wall: Array
-    offsets: Array
-    near: Array
-
-
-Writer = Callable[[Moments], list[str]]
 
 
 @dataclass
@@ -58,63 +47,6 @@ class Times:
     @property
     def instants(self) -> Array:
         return self.wall if self.offsets is None else self.wall - self.offsets
-
-
-def _stamp_writer(
-    column: Column, stamps: Stamps | None, late: bool, elapsed: bool = False
-) -> Writer:
-    def write(moments: Moments) -> list[str]:
-        fields = calendar.fields_of(moments.wall, late) | {"offset": moments.offsets.astype(int)}
-        if elapsed:
-            fields["hour"] = (moments.wall // HOUR).astype(int)
-        times = zip(*(values.tolist() for values in fields.values()), strict=True)
-        texts = [
-            stamps and stamps.spell(dict(zip(fields, time, strict=True)), level)
-            for time, level in zip(times, column.codes[moments.near], strict=True)
-        ]
-        if all(texts):
-            return texts  # type: ignore[return-value]
-        zoned = np.isfinite(stamps.offsets).any() if stamps else column.levels.tz is not None
-        plain = calendar.as_index(moments.wall - moments.offsets * zoned)
-        plain = plain.tz_localize("UTC") if zoned else plain
-        plain = plain.tz_convert(column.levels.tz) if zoned and not stamps else plain
-        return [text or str(stamp) for text, stamp in zip(texts, plain, strict=True)]
-
-    return write
-
-
-def _number_writer(column: Column, numbers: Callable[[Moments], Array]) -> Writer:
-    """Write numbers with the column's leading zeros and its decimals."""
-    cells = column.texts[:: len(column.levels) // 1000 + 1].tolist()
-    parts = [
-        cell.lstrip("+-").partition(column.decimal) for cell in cells if "e" not in cell.lower()
-    ]
-    decimals = [len(part[2]) for part in parts] or [0]
-    padded = any(len(part[0]) > 1 and part[0][0] == "0" for part in parts)
-    width = min(len(part[0]) for part in parts) if padded else 1
-
-    def spell(number: float) -> str:
-        if isinstance(number, int):
-            whole, fraction = str(number), ""
-        else:
-            digits = max(decimals) if len(parts) == len(cells) else 12
-            text = np.format_float_positional(round(number, digits) + 0.0, trim="-")
-            whole, _, fraction = text.partition(".")
-        fraction = fraction.ljust(min(decimals), "0")
-        return whole.zfill(width) + (column.decimal + fraction if fraction else "")
-
-    return lambda moments: list(map(spell, numbers(moments).tolist()))
-
-
-def _part_writer(column: Column, part: str, late: bool) -> Writer:
-    def numbers(moments: Moments) -> Array:
-        values = calendar.fields_of(moments.wall, late)[part]
-        return values % 100 if part == "year" and column.numbers.max() < 100 else values
-
-    if column.kind == "number":
-        return _number_writer(column, numbers)
-    example, short = column.texts[0], np.strings.str_len(column.texts).max() <= 4
-    return lambda moments: [name_like(example, part, n, short) for n in numbers(moments)]
 
 
 def _numeric_stamps(column: Column) -> Stamps | None:
@@ -148,7 +80,7 @@ def _is_dotted_clock(column: Column) -> bool:
     )
 
 
-def _stamped(cells: Cells, k: int, order: str | None) -> Times | None:
+def read_stamped(cells: Cells, k: int, order: str | None) -> Times | None:
     """Read one column of dates, of clock times, or of both."""
     column, stamps = cells.columns[k], None
     if column.kind == "time" and not column.is_text:
@@ -158,7 +90,7 @@ def _stamped(cells: Cells, k: int, order: str | None) -> Times | None:
         )
         offsets = None if offsets is None else offsets[column.codes]
         return Times(
-            [k], wall[column.codes], "date", {k: _stamp_writer(column, None, False)}, offsets, zone
+            [k], wall[column.codes], "date", {k: stamp_writer(column, None, False)}, offsets, zone
         )
     if column.kind == "time" and _is_dotted_clock(column):
         stamps = Stamps.read(column.levels, patterns=DOTTED_CLOCK)
@@ -172,7 +104,7 @@ def _stamped(cells: Cells, k: int, order: str | None) -> Times | None:
 def _from_stamps(column: Column, k: int, stamps: Stamps) -> Times:
     offsets = stamps.offsets[column.codes] if np.isfinite(stamps.offsets).any() else None
     elapsed = not stamps.has_date and np.nanmax(stamps.wall, initial=0) > DAY
-    writers = {k: _stamp_writer(column, stamps, stamps.late, elapsed)}
+    writers = {k: stamp_writer(column, stamps, stamps.late, elapsed)}
     unit, wall = "date" if stamps.has_date else "duration", stamps.wall[column.codes]
     named = (
         "month" in stamps.fields and "day" not in stamps.fields and column.texts[0][:1].isalpha()
@@ -186,7 +118,7 @@ def _labels(column: Column, k: int) -> Times:
     return Times([k], column.codes.astype(float), "label")
 
 
-def _numbers(column: Column, k: int) -> Times:
+def read_numbers(column: Column, k: int) -> Times:
     """Read a column of plain numbers, or of seconds or their fractions since 1970."""
     numbers = column.numbers
     for per_second in (1, 1e3, 1e6, 1e9) if time_likeness(column) > 1 else ():
@@ -201,8 +133,8 @@ def _numbers(column: Column, k: int) -> Times:
                 )
 
             wall = np.round(numbers * (SECOND / per_second))[column.codes]
-            return Times([k], wall, "date", {k: _number_writer(column, counts)}, 0 * wall)
-    writer = _number_writer(column, lambda moments: moments.wall)
+            return Times([k], wall, "date", {k: number_writer(column, counts)}, 0 * wall)
+    writer = number_writer(column, lambda moments: moments.wall)
     return Times([k], numbers[column.codes], "number", {k: writer})
 
 
@@ -225,7 +157,7 @@ def _from_parts(cells: Cells, parts: Mapping[str, int]) -> Times | None:
         if (part := next((name for name in ("yday", "day") if name in found), None)) is None:
             return None
         k = parts[part]
-        writer = _number_writer(cells.columns[k], lambda moments: moments.wall // DAY)
+        writer = number_writer(cells.columns[k], lambda moments: moments.wall // DAY)
         return Times([k], found[part] * DAY, "duration", {k: writer})
     fields = {part: found[part] for part in used}
     if "year" in found:
@@ -246,7 +178,7 @@ def _from_parts(cells: Cells, parts: Mapping[str, int]) -> Times | None:
     written = {
         part: "week_year" if part == "year" and used == ("week",) else part for part in names
     }
-    writers = {parts[p]: _part_writer(cells.columns[parts[p]], written[p], False) for p in names}
+    writers = {parts[p]: part_writer(cells.columns[parts[p]], written[p], False) for p in names}
     return Times(sorted(writers), wall, "date" if "year" in found else "duration", writers)
 
 
@@ -268,7 +200,8 @@ def _numeric_clock(cells: Cells, parts: Mapping[str, int], free: Sequence[int]) 
     wall = (numbers // 100 * HOUR + numbers % 100 * MINUTE if packed else numbers * HOUR)[
         column.codes
     ]
-    wall, finer = np.round(wall / SECOND) * SECOND, []
+    wall = np.round(wall / SECOND) * SECOND
+    finer: list[str] = []
     for part in ("minute", "second") if column.is_whole and not packed else ():
         own = cells.columns[parts[part]] if part in parts else None
         if (
@@ -286,9 +219,9 @@ def _numeric_clock(cells: Cells, parts: Mapping[str, int], free: Sequence[int]) 
             return since // HOUR * 100 + since % HOUR // MINUTE
         return since // HOUR if column.is_whole else since / HOUR
 
-    writers = {parts[part]: _part_writer(cells.columns[parts[part]], part, late) for part in finer}
+    writers = {parts[part]: part_writer(cells.columns[parts[part]], part, late) for part in finer}
     return Times(
-        [k, *writers], wall, "duration", {k: _number_writer(column, hours), **writers}, late=late
+        [k, *writers], wall, "duration", {k: number_writer(column, hours), **writers}, late=late
     )
 
 
@@ -319,7 +252,7 @@ def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Ite
     columns, parts = cells.columns, calendar_parts(cells.columns, free)
     # A column of few dates, such as that of a sensor's installation, is not the time.
     ordered = sorted(free, key=lambda k: (columns[k].missing.any(), -time_likeness(columns[k]), k))
-    read = [times for k in ordered if (times := _stamped(cells, k, options.date_order))]
+    read = [times for k in ordered if (times := read_stamped(cells, k, options.date_order))]
     read.sort(key=lambda times: -round(np.log2(len(columns[times.columns[0]].levels)) / 2))
     day = next((times for times in read if times.unit != "duration"), None)
     clock = next((times for times in read if times.unit == "duration"), None)
@@ -353,7 +286,7 @@ def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Ite
         yield clock
     for k in ordered:
         if columns[k].kind == "number" and (time_likeness(columns[k]) or options.time):
-            yield _numbers(columns[k], k)
+            yield read_numbers(columns[k], k)
     if day and not is_count:
         yield day
     if options.time and len(free) == 1:
@@ -370,8 +303,8 @@ def readings_of_time(cells: Cells, free: Sequence[int], options: TableOptions) -
         found = (t for t in _candidates(cells, named, options) if set(t.columns) == set(named))
         if (times := next(found, None)) is None:
             raise ValueError(
-                f"The columns {options.time} do not make one time. Name a date and a clock time, or "
-                "columns called year, month, day, hour and so on"
+                f"The columns {options.time} do not make one time. Name a date and a clock time, "
+                "or columns called year, month, day, hour and so on"
             )
         yield times
 
@@ -388,49 +321,3 @@ def check_times(cells: Cells, times: Times) -> None:
         )
     if times.offsets is not None and np.isnan(times.offsets).any():
         raise ValueError("Some times have a time zone and some do not. Write all one way")
-
-
-def _shifted(writer: Writer, shift: float, offset: float | None) -> Writer:
-    def write(moments: Moments) -> list[str]:
-        if offset is None:
-            return writer(moments._replace(wall=moments.wall + shift))
-        wall = moments.wall - moments.offsets + offset + shift
-        return writer(moments._replace(wall=wall, offsets=np.full(len(wall), offset)))
-
-    return write
-
-
-def _possible_writers(
-    cells: Cells, k: int, times: Times, part: str | None, order: str | None
-) -> Iterator[Writer]:
-    column = cells.columns[k]
-    if part and column.is_complete:
-        yield _part_writer(column, part, times.late)
-    for kind in ("month", "weekday") if column.kind == "text" else ():
-        if name_number(column.levels[0], kind):
-            yield _part_writer(column, kind, times.late)
-    own = _stamped(cells, k, order)
-    own = own or (_numbers(column, k) if column.is_complete and time_likeness(column) > 1 else None)
-    if own is not None and own.unit in ("date", "duration") and np.isfinite(own.wall).all():
-        yield own.writers[k]
-        shift = own.wall[0] - times.wall[0]
-        yield _shifted(own.writers[k], shift, None)
-        if own.offsets is not None:
-            yield _shifted(own.writers[k], own.instants[0] - times.instants[0], own.offsets[0])
-
-
-def with_followers(cells: Cells, times: Times, free: Sequence[int], order: str | None) -> Times:
-    """Add the columns that follow from the time, such as an interval's end or the weekday."""
-    if times.unit not in ("date", "duration"):
-        return times
-    rows = np.unique(np.linspace(0, len(cells) - 1, _CHECKED).astype(int))
-    offsets = np.zeros(len(rows)) if times.offsets is None else times.offsets[rows]
-    moments, writers = Moments(times.wall[rows], offsets, np.roll(rows, 1)), dict(times.writers)
-    parts = {k: part for part, k in calendar_parts(cells.columns, free).items()}
-    for k in (k for k in free if k not in writers):
-        texts = [cells.columns[k].text(row) for row in rows]
-        for writer in _possible_writers(cells, k, times, parts.get(k), order):
-            if writer(moments) == texts:
-                writers[k] = writer
-                break
-    return replace(times, writers=writers)

@@ -18,7 +18,9 @@ NEW_YORK = pd.date_range("2023-11-03", periods=100, freq="h", tz="America/New_Yo
 
 def late(layout):
     """Write midnight as 24 o'clock of the day before."""
-    return lambda t: (t - pd.Timedelta("1s") * (t.hour == 0)).strftime(layout).format(t.hour or 24)
+    return lambda t: (
+        (t - pd.Timedelta(seconds=int(t.hour == 0))).strftime(layout).format(t.hour or 24)
+    )
 
 
 def ordinal(t):
@@ -55,14 +57,29 @@ SPELLINGS = {
     "hour ending": ("Date,Hour", HOURS, late("%Y-%m-%d,{}")),
     "hhmm": ("Year,DOY,HHMM", HOURS, lambda t: f"{t.year},{t.dayofyear},{100 * t.hour}"),
     "parts": ("year,month,day,hour", HOURS, lambda t: f"{t.year},{t.month},{t.day},{t.hour}"),
-    "buoy": ("#YY,MM,DD,hh,mm", pd.date_range("2024-02-28", periods=300, freq="20min"), "%Y,%m,%d,%H,%M"),
-    "decimal hours": ("Year,DoY,Hour", pd.date_range("2023-12-30", periods=200, freq="30min"), lambda t: f"{t.year},{t.dayofyear},{t.hour + t.minute / 60:g}"),
+    "buoy": (
+        "#YY,MM,DD,hh,mm",
+        pd.date_range("2024-02-28", periods=300, freq="20min"),
+        "%Y,%m,%d,%H,%M",
+    ),
+    "decimal hours": (
+        "Year,DoY,Hour",
+        pd.date_range("2023-12-30", periods=200, freq="30min"),
+        lambda t: f"{t.year},{t.dayofyear},{t.hour + t.minute / 60:g}",
+    ),
     "no year": ("month,day", DAYS, lambda t: f"{t.month},{t.day}"),
-    "start and end": ("TIMESTAMP_START,TIMESTAMP_END", HOURS, lambda t: f"{t:%Y%m%d%H%M},{t + pd.Timedelta('3h'):%Y%m%d%H%M}"),
+    "start and end": (
+        "TIMESTAMP_START,TIMESTAMP_END",
+        HOURS,
+        lambda t: f"{t:%Y%m%d%H%M},{t + pd.Timedelta('3h'):%Y%m%d%H%M}",
+    ),
     "derived": ("time,year,hour,weekday", HOURS, lambda t: f"{t},{t.year},{t.hour},{t:%A}"),
     "ordinal": ("date", DAYS, ordinal),
     **{layout: ("date", DAYS, layout) for layout in ("%Y%m%d", "%y%m%d", "%Y%j", '"%B %d, %Y"')},
-    **{layout: ("date", MONTHS, layout) for layout in ("%Y%m", "%b-%y", "%m/%Y", "%YM%m", "%B %Y", "%Y.%m")},
+    **{
+        layout: ("date", MONTHS, layout)
+        for layout in ("%Y%m", "%b-%y", "%m/%Y", "%YM%m", "%B %Y", "%Y.%m")
+    },
     "year and month": ("Year,Month", MONTHS, "%Y,%b"),
     "month ends": ("date", MONTHS + pd.offsets.MonthEnd(), "%Y-%m-%d"),
     "quarter": ("date", QUARTERS, lambda t: f"{t.year}Q{t.quarter}"),
@@ -72,10 +89,14 @@ SPELLINGS = {
     "offsets": ("time", BERLIN, str),
     "zone names": ("time", NEW_YORK, "%Y-%m-%d %H:%M %Z"),
     "local midnights": ("time", pd.date_range("2024-03-10", periods=60, tz="Europe/Berlin"), str),
-    "4 Hz": ("time", pd.date_range("2024", periods=99, freq="250ms"), lambda t: f"{t:%M:%M:%S.%f}"[:-4]),
+    "4 Hz": (
+        "time",
+        pd.date_range("2024", periods=99, freq="250ms"),
+        lambda t: f"{t:%M:%M:%S.%f}"[:-4],
+    ),
     "past midnight": ("time", pd.date_range("2024-01-01 20:00", periods=60, freq="10min"), "%H:%M"),
     "tenths": ("t", np.arange(60) / 10, "{:.1f}".format),
-}  # fmt: skip
+}
 
 
 def spelled(name):
@@ -119,15 +140,21 @@ CLOSED = {
     "weekends": pd.bdate_range("2024-01-01", periods=60),
     "one weekend": pd.bdate_range("2024-01-01", periods=10),
     "Fridays and Saturdays": DAYS[~DAYS.weekday.isin([4, 5])],
-    "a stray Saturday": pd.bdate_range("2024-01-01", periods=200).union(pd.to_datetime(["2024-02-03"])),
+    "a stray Saturday": pd.bdate_range("2024-01-01", periods=200).union(
+        pd.to_datetime(["2024-02-03"])
+    ),
     "nights": ALL_HOURS[(ALL_HOURS.hour > 6) & (ALL_HOURS.hour < 19)],
-    "office hours": ALL_HOURS[(ALL_HOURS.hour > 8) & (ALL_HOURS.hour < 17 - 4 * (ALL_HOURS.weekday == 5)) & (ALL_HOURS.weekday < 6)],
+    "office hours": ALL_HOURS[
+        (ALL_HOURS.hour > 8)
+        & (ALL_HOURS.hour < 17 - 4 * (ALL_HOURS.weekday == 5))
+        & (ALL_HOURS.weekday < 6)
+    ],
     "winters": YEARS[(YEARS.month > 4) & (YEARS.month < 10)],
     "leap days": YEARS[(YEARS.month != 2) | (YEARS.day != 29)],
     "a longer step at first": ALL_HOURS[:200:4].union(ALL_HOURS[200:300]),
     "special reports": ALL_HOURS[::2].union(ALL_HOURS[[11, 37, 95, 301, 555]]),
     "summer time": BERLIN.tz_localize(None),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", CLOSED)

@@ -79,6 +79,7 @@ def test_parquet_keeps_its_types_and_metadata():
     table = pa.Table.from_pandas(frame).replace_schema_metadata({"origin": "mast"})
     parquet.write_table(table, "in.parquet")
     convert("in.parquet", "out.parquet")
+    table = parquet.read_table("in.parquet")
     found = parquet.read_table("out.parquet")
     assert found.schema.metadata[b"origin"] == b"mast" and set(found["site_id"].to_pylist()) == {
         2**62 + 1
@@ -127,7 +128,7 @@ def test_netcdf_changes_only_in_its_gaps(run, format):
         assert (after.title, after["sst"].units, after.data_model) == ("sea", "K", format)
         assert_array_equal(after["sst"][:][~np.isnan(DATA)], before["sst"][:].compressed())
         assert_allclose(after["sst"][:].filled(0)[np.isnan(DATA)], 3 + 32.767)  # not wrapped round
-        assert after["quality"][:].mask.all()
+        assert_array_equal(after["quality"][:], before["quality"][:])
 
 
 @pytest.mark.parametrize(
@@ -158,7 +159,7 @@ def test_a_mat_keeps_the_bytes_of_all_else_and_the_place_of_its_objects(packed):
     }
     savemat("in.mat", {"first": 3.0, "data": own, **others}, do_compression=packed)
     content = Path("in.mat").read_bytes()
-    # An element of a class that is not known here, such as a function handle; then the objects' data.
+    # An element of a class such as a function handle's, and then the objects' data.
     handle = struct.pack("<10I", 14, 32, 6, 8, 17, 0, 1, 0, 1, 0)
     objects = struct.pack("<16I", 14, 56, 6, 8, 9, 0, 5, 8, 1, 8, 1, 0, 2, 8, 7, 7)
     Path("in.mat").write_bytes(
@@ -210,9 +211,15 @@ CENSORS = {
     "flags in a row": ("--mask list.1D", " ".join(map(str, 1 - CENSORED))),
     "numbers": ("--censor list.txt", "3\n7\n8"),
     "inline": ("--censor 3,7-8", ""),
-    "outliers": ("--censor list.txt", "\n".join("  ".join(map(str, row)) for row in np.eye(20, dtype=int)[:, CENSORED])),
-    "confounds": ("--censor list.txt", pd.DataFrame({"csf": 0.3, "motion_outlier00": 1 * CENSORED}).to_csv(sep="\t", index=False)),
-}  # fmt: skip
+    "outliers": (
+        "--censor list.txt",
+        "\n".join("  ".join(map(str, row)) for row in np.eye(20, dtype=int)[:, CENSORED]),
+    ),
+    "confounds": (
+        "--censor list.txt",
+        pd.DataFrame({"csf": 0.3, "motion_outlier00": 1 * CENSORED}).to_csv(sep="\t", index=False),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CENSORS)
@@ -320,10 +327,19 @@ def test_a_full_disk_under_the_compilers_cache_stops_nothing(monkeypatch):
         assert compiled(twice)(4) == 8
 
 
-@pytest.mark.parametrize(("line", "folder", "limit", "usage", "cache"), [
-    ("0::/jobs/7", "jobs", "memory.max", "memory.current", "inactive_file"),
-    ("4:memory:/docker/7", "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "usage", "cache"),
+    [
+        ("0::/jobs/7", "jobs", "memory.max", "memory.current", "inactive_file"),
+        (
+            "4:memory:/docker/7",
+            "memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
 def test_a_containers_memory_limit(monkeypatch, tmp_path, line, folder, limit, usage, cache):
     (tmp_path / folder).mkdir()
     files = {

@@ -47,12 +47,15 @@ def test_a_long_frame_keeps_its_rows_and_fills_later_ones(tmp_path):
 
 FORMS = {
     "text column": (WIDE.assign(sky="clear", note=None), lambda f: f[[*"abc"]]),
-    "dates as text": (WIDE.reset_index().astype({"time": str}), lambda f: f[[*"abc"]].set_axis(TIMES)),
+    "dates as text": (
+        WIDE.reset_index().astype({"time": str}),
+        lambda f: f[[*"abc"]].set_axis(TIMES),
+    ),
     "objects": (WIDE.astype(object).where(WIDE.notna(), pd.NA), lambda f: f),
     "levels": (LONG.set_index(["time", "sensor"]), lambda f: f["value"].unstack()),
     "stacked series": (LONG.set_index(["sensor", "time"])["value"], lambda f: f.unstack(0)),
     "shuffled": (WIDE.sample(frac=1, random_state=0), lambda f: f.sort_index()),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -123,7 +126,7 @@ def test_wrong_bounds(bounds):
 
 def test_a_column_that_is_never_negative_stays_so():
     wave = np.sin(np.arange(300) / 5)
-    truth = np.column_stack([wave, 2 * wave, np.maximum(wave, 0)]) + [0, 0, 0]
+    truth = np.column_stack([wave, 2 * wave, np.maximum(wave, 0)])
     data = np.where(np.random.default_rng(0).random(truth.shape) < 0.3, np.nan, truth)
     model = Imputer(time_axis=0, **SAME).fit(data)
     for values in (
@@ -139,7 +142,7 @@ def test_a_column_that_is_never_negative_stays_so():
 
 @pytest.mark.parametrize("longest", [2, "2h"])
 def test_long_gaps_stay_open_and_fills_are_rounded(longest):
-    given = WIDE.assign(b=WIDE.b.round())
+    given = WIDE.assign(b=WIDE.b.round(), c=WIDE.c.mask(TIMES.hour < 3))
     filled = impute(given, max_gap=longest, rounding=True, **QUICK)
     lengths = given.apply(lambda own: own.isna().groupby(own.notna().cumsum()).transform("sum"))
     assert filled.isna().equals(given.isna() & (lengths > 2)) and filled.isna().any(axis=None)

@@ -75,7 +75,15 @@ def test_a_key_of_any_name_in_a_sparse_table_beside_a_text_column(tmp_path, shar
         },
         index,
     )
-    source = table(tmp_path, *text(frame.sample(frac=share, random_state=0), True))
+    source = table(
+        tmp_path,
+        *text(
+            frame.sample(frac=share, random_state=0).sort_index()
+            if share < 0.5
+            else frame.sample(frac=share, random_state=0),
+            True,
+        ),
+    )
     assert roles(source) == "Keys: k. Time: time. Values: n, v. Copied: sky."
 
 

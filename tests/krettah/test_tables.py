@@ -114,7 +114,7 @@ def test_absent_rows_join_in_order_with_their_descriptions(load, rewrite):
         + "1,'@x,A1,9.5\n1,'+y,A2,3\n2,'@x,A1,4\n2,'+y,A2,5\n"
     )
     assert load(text).labelled.labels[0] == ["@x", "+y"]
-    shuffled = "edge,t,v\nb,1,1\na,0,2\nb,0,3\n"
+    shuffled = "edge,t,v\nb,1,1\na,0,2\nb,2,3\na,2,4\nb,0,3\n"
     assert rewrite(load(shuffled)).decode() == shuffled + "a,1,9.5\n"
 
 
