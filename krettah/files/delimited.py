@@ -38,7 +38,12 @@ def write_table(source: Source, filled: Array, path: Path, further: Further = No
             yield [list(map(as_text, own)) if k in labels else own for k, own in enumerate(columns)]
 
     head = [list(map(as_text, row)) for row in source.head(rows.extra_names())]
-    write_text(path, head, parts(), _dialect(source.dialect, source.path, path))
+    write_text(
+        path,
+        head[len(source.dialect.comments) :],
+        parts(),
+        _dialect(source.dialect, source.path, path),
+    )
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Dataset:
@@ -46,6 +51,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Dataset:
         rows, dialect, notes = stream_rows(path, options.encoding)
         sheet = read_sheet(rows, options.missing_value)
         del rows  # and with them the file's text
+        dialect = replace(dialect, comments=dialect.comments[: len(sheet.titles)])
         sheet.cells.delimiter = dialect.delimiter
         return Source(path, Table(sheet.cells, options), sheet, dialect).dataset(write_table, notes)
 

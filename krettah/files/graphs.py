@@ -90,7 +90,8 @@ def read_coordinates(path: PathLike) -> dict[str, list[float]]:
     rows, columns = [(n, cells[margin:]) for n, cells in rows], list(range(1, width))
     if rows and not any(map(is_number, rows[0][1][1:])):
         (_, header), rows = rows[0], rows[1:]
-        columns = [k for k, name in enumerate(header) if k and _PLACE.fullmatch(name)] or columns
+        columns = [k for k, name in enumerate(header) if _PLACE.fullmatch(name)] or columns
+    named = next(k for k in range(width + 1) if k not in columns)
     if not rows or not 1 <= len(columns) <= 3:
         raise ValueError(
             f"{file} must list each sensor's name and then its one to three coordinates. Among "
@@ -103,6 +104,8 @@ def read_coordinates(path: PathLike) -> dict[str, list[float]]:
         numbers = [parse_number(cells[k], decimal) if k < len(cells) else None for k in columns]
         if not all(number is not None and number == number for number in numbers):
             raise ValueError(f"{file}: line {line} lacks a coordinate. Correct or remove it")
-        if places.setdefault(cells[0], numbers) != numbers:
-            raise ValueError(f"{file}: line {line} puts {cells[0]!r} in a second place. Remove one")
+        if not (name := "".join(cells[named : named + 1])):
+            raise ValueError(f"{file}: line {line} names no sensor. Add a column of their names")
+        if places.setdefault(name, numbers) != numbers:
+            raise ValueError(f"{file}: line {line} puts {name!r} in a second place. Remove one")
     return places

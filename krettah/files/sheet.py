@@ -79,7 +79,8 @@ def _is_units(cells: Sequence[str], columns: Sequence[Column], markers: Sequence
     words = sum(own == "text" and usual in ("number", "time") for own, usual in kinds)
     data = [own for own, usual in kinds if own == usual != "text" and own != "empty"]
     leads = kinds[:1] == [("number", "number")]
-    return words > len(data) and "time" not in data and not leads
+    undated = ("empty", "time") in kinds and not data
+    return (undated or words > len(data)) and "time" not in data and not leads
 
 
 def _top(rows: Sequence[Row], margin: int, usual: int) -> int:

@@ -9,7 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,7 @@ class Dialect:
     newline: str = "\n"
     quoted: frozenset[int] = frozenset()  # the columns whose cells are all in quotation marks
     quoted_head: bool = False
+    comments: tuple[str, ...] = ()  # the lines that begin the file with a #, as they stand
 
 
 def _doubtful_line(raw: bytes) -> int:
@@ -187,8 +188,10 @@ def stream_rows(
     first = list(islice(lines(), _JUDGED_LINES))
     delimiter, joined = (declared[1], True) if declared else checked(lambda: _delimiter(first))
     dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter))
+    comments = takewhile(lambda line: re.match(r"#\s", line), first)
     dialect = replace(
         dialect,
+        comments=tuple(line.rstrip() for line in comments),
         quoted_head=bool(dialect.quoted) and first[0].count('"') > first[0].count(delimiter),
     )
     return checked(lambda: _rows(lines(), delimiter, joined)), dialect, notes
@@ -215,6 +218,7 @@ def write_text(
     """Write some rows, and then the others in parts, each of which is a list of columns."""
     delimiter, newline, quoted = dialect.delimiter, dialect.newline, dialect.quoted
     with writing(path) as file, io.TextIOWrapper(file, dialect.encoding, newline="") as stream:
+        stream.writelines(line + newline for line in dialect.comments)
         for row in head:
             stream.write(delimiter.join(_escaped(row, delimiter, dialect.quoted_head)) + newline)
         for part in parts:

@@ -33,6 +33,7 @@ _IDENTIFIER |= _words("from to source target origin destination")
 _IDENTIFIER_QUALIFIERS = {"name", "code", "no", "nr", "number"}
 _COUNTER = _words("record rn no nr row index idx n counter seq unnamed id instant")
 _FLAG = _words("flag flags qc qa qf status valid validity code")
+_CALENDAR = _words("weekday dow dayofweek weekend workday workingday holiday season mnth yr")
 _PLACE = _words("lat latitude lon long lng longitude elevation elev altitude easting northing")
 
 
@@ -71,6 +72,13 @@ def is_identifier(column: Column) -> bool:
 
 def is_counter(column: Column) -> bool:
     return set(column.words) <= _COUNTER and not column.name.isdigit()
+
+
+def is_code(column: Column) -> bool:
+    """Say whether a name is that of numbers which label rows, as flags and weekdays do."""
+    words = column.words
+    numbered = is_identifier(column) and words[-1] in {"id", *_IDENTIFIER_QUALIFIERS}
+    return is_flag(column) or numbered or "".join(words).removeprefix("is") in _CALENDAR
 
 
 def is_flag(column: Column) -> bool:

@@ -19,6 +19,7 @@ from pymanopt_tt.linalg import Array
 _SAMPLED_LEVELS = 20_000  # of each column, to find the decimal mark
 _MANY_REPEATS = 1 / 3  # of the rows; fewer may be mistakes
 _CROSSED = 0.5  # a key multiplies the rows told apart by its levels to this power, or more
+_WHOLLY_CROSSED = 0.9
 _CHANCE = (0.02, 1e-3)  # that a column parts repeats by accident; and numbers, few repeats
 _MISTAKES = 0.02  # of the rows, that may repeat in a table whose time is in doubt
 _ROWS_PER_LEVEL = 3
@@ -74,6 +75,7 @@ class _KeySearch:
         last = [k for k in numeric if not names.is_identifier(cells.columns[k])][-1:]
         self.candidates = [k for k in free if (values or k not in last) and self._could_be_key(k)]
         self.keys: list[int] = []
+        self._sure: set[int] = set()
 
     def _could_be_key(self, k: int) -> bool:
         column = self._columns[k]
@@ -113,6 +115,8 @@ class _KeySearch:
         in_blocks = not left and np.count_nonzero(np.diff(column.codes)) < len(column.levels)
         in_blocks &= shares.min() * self._rows >= _ROWS_PER_LEVEL
         likely = beyond_chance or (needs_text and column.kind != "number")
+        if named or in_blocks or beyond_chance or crossed >= _WHOLLY_CROSSED:
+            self._sure.add(k)
         if not (named or in_blocks or crossed >= _CROSSED or (likely and not self._are_copies(k))):
             return None
         return round(float(crossed), 2), named, column.kind != "number" or column.is_whole, -k
@@ -129,6 +133,11 @@ class _KeySearch:
             if not (found := {k: merit for k, merit in merits.items() if merit}):
                 break
             self.add(max(found, key=found.__getitem__))
+        if self.repeats > _MISTAKES * self._rows:  # chance parts many repeats, and never all
+            kept = self.keys[:given] + [k for k in self.keys[given:] if k in self._sure]
+            self.keys, (self.groups, self.count) = [], numbered(self._start)
+            for k in kept:
+                self.add(k)
         for k in self.keys[given:]:
             rest = [self._columns[j].codes for j in self.keys if j != k]
             if grouped(self._start, *rest)[1] == self.count:
@@ -224,9 +233,14 @@ def _time_and_keys(
 
 
 def _counts_rows(column: Column, first: bool) -> bool:
-    if not (column.is_complete and column.is_whole) or len(column.codes) < _ROWS_PER_LEVEL:
+    """Say whether a column is a counter, or another form of the time."""
+    if not column.is_complete or len(column.codes) < _ROWS_PER_LEVEL:
         return False
     steps = np.diff(column.numbers[column.codes])
+    if names.time_likeness(column) and (steps > 0).all():
+        return True
+    if not column.is_whole:
+        return False
     if names.is_counter(column):
         return bool(np.mean(steps > 0) > _MOSTLY or len(column.levels) == len(column.codes))
     return bool((steps > 0).all() and np.mean(steps == 1) > _MOSTLY and (first or len(steps) > 20))
@@ -264,13 +278,13 @@ def _measurements(
                     "with --values"
                 )
         elif column.kind == "number":
-            coded = column.is_whole and (names.is_flag(column) or names.is_identifier(column))
+            coded = column.is_whole and names.is_code(column)
             if _counts_rows(column, k == 0):
                 doubtful += [k] * (not names.is_counter(column))
             elif not coded:
                 repeated = np.count_nonzero(~column.missing[column.codes]) >= 2 * count
                 fixed = (
-                    (count > 1 or names.is_place(column))
+                    (count > 1 or names.is_place(column) or names.is_identifier(column))
                     and repeated
                     and is_decided(column, series, count)
                 )

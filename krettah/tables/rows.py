@@ -115,7 +115,11 @@ class Rows:
         if table.axes and len(table.line.times) == 1:
             yield table.line.slots, self._slots
         if table.line.scale.times.unit == "date":
-            for part in (calendar.weekdays, lambda wall: wall % calendar.DAY):
+            for part in (
+                calendar.weekdays,
+                lambda t: t % calendar.DAY,
+                lambda t: t // calendar.DAY,
+            ):
                 both = numbered(
                     np.concatenate([part(table.line.scale.times.wall), part(self._wall)])
                 )[0]

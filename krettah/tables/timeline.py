@@ -26,7 +26,9 @@ from pymanopt_tt.linalg import Array
 
 _OWN_PERIODS = 0.25  # series that span less of the whole time, on average, are laid side by side
 _SPARSEST = 200  # places for each time that is present
-_SPARSEST_USUAL = 12  # steps in the median gap
+# Steps in the median gap, for one series and for several; so scattered a table is one of events.
+_SPARSEST_USUAL = (3, 12)
+_FEWEST_JUDGED = 8
 _LONGEST_HOLE = (2, 50)  # a longer one than both these times the times present, and these steps
 _YEAR_TOLERANCE = 0.02
 
@@ -138,7 +140,11 @@ def _check_holes(places: Array, options: TableOptions, between: Callable[[int], 
 def _is_too_fine(grid: Any, times: Array, series: Array) -> bool:
     """Say whether the step is just the clock's resolution, to which uneven times are rounded."""
     places, step = grid
-    if len(places) > 2 and np.median(np.diff(places)) > _SPARSEST_USUAL:
+    if (
+        len(places) > _FEWEST_JUDGED
+        and np.median(holes := np.diff(places)) >= _SPARSEST_USUAL[bool(series.any())]
+        and unevenness(holes) > EVEN
+    ):
         return True
     gaps = steps_within(times, series) if series.any() else ()
     return bool(len(gaps) and np.min(gaps) > 2.5 * step and unevenness(np.asarray(gaps)) < EVEN)
@@ -187,8 +193,8 @@ def timeline(
         distinct, rows = np.unique(scale.values, return_index=True)
         raise ValueError(
             f"The times are not evenly spaced: see {between(int(np.argmin(np.diff(distinct))))}. "
-            "Pass --snap if they are jittered about a regular step, or --irregular to take them as "
-            "they are and add no rows"
+            "Pass --snap if they are jittered about a regular step, --irregular to take them as "
+            "they are and add no rows, or --all-rows if most steps are gaps"
         )
     places, step = grid[0].astype(np.int64), grid[1]
     _check_holes(places, options, between)

@@ -18,6 +18,7 @@ from pymanopt_tt.linalg import Array
 
 _YEARS = calendar.month_starts(12 * (np.array([1700, 2200]) - 1970))  # that digits alone may mean
 _EPOCH = (1e8, 4e9)  # seconds: from 1973 to 2096
+_SERIAL, _SERIAL_1970 = (10_000, 70_000), 25569  # a spreadsheet's count of days
 _MOSTLY = 0.9
 _CLOCK_PARTS = {"hour": HOUR, "minute": MINUTE, "second": SECOND}
 _DATE_PARTS = (("month", "day"), ("yday",), ("month",), ("quarter",), ("week",))
@@ -96,6 +97,7 @@ def read_stamped(cells: Cells, k: int, order: str | None) -> Times | None:
         stamps = Stamps.read(column.levels, patterns=DOTTED_CLOCK)
     elif column.kind == "time":
         stamps = Stamps.read(column.levels, order)
+        stamps = stamps if np.isfinite(stamps.wall).any() else None
     elif time_likeness(column):
         stamps = _numeric_stamps(column)
     return None if stamps is None else _from_stamps(column, k, stamps)
@@ -119,7 +121,7 @@ def _labels(column: Column, k: int) -> Times:
 
 
 def read_numbers(column: Column, k: int) -> Times:
-    """Read a column of plain numbers, or of seconds or their fractions since 1970."""
+    """Read a column of plain numbers, of seconds or their fractions since 1970, or of days."""
     numbers = column.numbers
     for per_second in (1, 1e3, 1e6, 1e9) if time_likeness(column) > 1 else ():
         if _EPOCH[0] < numbers.min() / per_second and numbers.max() / per_second < _EPOCH[1]:
@@ -134,6 +136,11 @@ def read_numbers(column: Column, k: int) -> Times:
 
             wall = np.round(numbers * (SECOND / per_second))[column.codes]
             return Times([k], wall, "date", {k: number_writer(column, counts)}, 0 * wall)
+    dated = {"date", "datum", "datetime"} & set(column.words)
+    if dated and _SERIAL[0] < numbers.min() and numbers.max() < _SERIAL[1]:
+        wall = np.round((numbers - _SERIAL_1970) * (DAY / SECOND))[column.codes] * SECOND
+        writer = number_writer(column, lambda moments: moments.wall / DAY + _SERIAL_1970)
+        return Times([k], wall, "date", {k: writer})
     writer = number_writer(column, lambda moments: moments.wall)
     return Times([k], numbers[column.codes], "number", {k: writer})
 
@@ -182,6 +189,11 @@ def _from_parts(cells: Cells, parts: Mapping[str, int]) -> Times | None:
     return Times(sorted(writers), wall, "date" if "year" in found else "duration", writers)
 
 
+def _divides_sixty(column: Column) -> bool:
+    numbers = np.sort(column.numbers)
+    return len(set(np.diff(numbers, append=numbers[0] + 60))) == 1
+
+
 def _numeric_clock(cells: Cells, parts: Mapping[str, int], free: Sequence[int]) -> Times | None:
     """Read the time of day from hours and minutes, from decimal hours, or from 0930."""
     named = (
@@ -210,6 +222,8 @@ def _numeric_clock(cells: Cells, parts: Mapping[str, int], free: Sequence[int]) 
             or not 0 <= own.numbers.min() <= own.numbers.max() < 60
         ):
             break
+        if not _divides_sixty(own) and part not in own.name.lower():  # "mm" may be rain
+            break
         wall, finer = wall + own.numbers[own.codes] * _CLOCK_PARTS[part], [*finer, part]
     late = bool(wall.max() == DAY and wall.min() > 0)
 
@@ -234,7 +248,8 @@ def _with_clock(cells: Cells, day: Times, clock: Times, forced: bool) -> Times:
     ]
     wall = day.wall + clock.wall
     alone, both = (grouped(each, *names)[1] for each in (day.wall, wall))
-    if both == alone and not forced:
+    texts = (c.codes for c in cells.columns if c.kind == "text" and len(c.levels) ** 2 < len(cells))
+    if not forced and (both == alone or any(grouped(day.wall, c)[1] == len(cells) for c in texts)):
         return day
 
     def of_day(writer: Writer) -> Writer:
@@ -250,7 +265,6 @@ def _with_clock(cells: Cells, day: Times, clock: Times, forced: bool) -> Times:
 def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Iterator[Times]:
     """Yield the readings of the time, the most certain first."""
     columns, parts = cells.columns, calendar_parts(cells.columns, free)
-    # A column of few dates, such as that of a sensor's installation, is not the time.
     ordered = sorted(free, key=lambda k: (columns[k].missing.any(), -time_likeness(columns[k]), k))
     read = [times for k in ordered if (times := read_stamped(cells, k, options.date_order))]
     read.sort(key=lambda times: -round(np.log2(len(columns[times.columns[0]].levels)) / 2))
@@ -272,8 +286,14 @@ def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Ite
     is_count = (
         day is not None and day.unit == "duration" and len(day.columns) == 1 and day is not clock
     )
-    if day and not is_count and len(np.unique(day.wall[:: len(cells) // 10_000 + 1])) > 1:
-        yield day
+    # A column of few dates, such as that of a sensor's installation, is the last resort.
+    if day and not is_count:
+        count = len(np.unique(day.wall[:10_000])) + len(
+            np.unique(day.wall[:: len(cells) // 10_000 + 1])
+        )
+        named = len(day.columns) > 1 or time_likeness(columns[day.columns[0]])
+        if count > (2 if named else np.sqrt(len(cells))):
+            yield day
     if (
         clock
         and day is None
@@ -284,7 +304,7 @@ def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Ite
         clock.wall = calendar.unwrapped(clock.wall, DAY)
     if clock and (day is None or day is clock):
         yield clock
-    for k in ordered:
+    for k in sorted(ordered, key=lambda k: k in parts.values() and k != parts.get("hour")):
         if columns[k].kind == "number" and (time_likeness(columns[k]) or options.time):
             yield read_numbers(columns[k], k)
     if day and not is_count:
@@ -317,7 +337,7 @@ def check_times(cells: Cells, times: Times) -> None:
         text = " ".join(cells.columns[k].text(row) for k in times.columns)
         raise ValueError(
             f"Line {cells.lines[row]}: {text!r} is not a time like the others, or is not in the "
-            "calendar. Correct it or remove its row"
+            "calendar. Correct it or remove its row. Or pass --time none to keep the rows' order"
         )
     if times.offsets is not None and np.isnan(times.offsets).any():
         raise ValueError("Some times have a time zone and some do not. Write all one way")

@@ -55,7 +55,7 @@ SPELLINGS = {
     "date and clock": ("Date,Time", HOURS, "%d/%m/%Y,%H:%M"),
     "dotted clock": ("Date,Time", HOURS, "%d/%m/%Y,%H.%M.%S"),
     "hour ending": ("Date,Hour", HOURS, late("%Y-%m-%d,{}")),
-    "hhmm": ("Year,DOY,HHMM", HOURS, lambda t: f"{t.year},{t.dayofyear},{100 * t.hour}"),
+    "hhmm": ("Year,DOY,HHMM", HOURS, lambda t: f"{t.year},{t.day_of_year},{100 * t.hour}"),
     "parts": ("year,month,day,hour", HOURS, lambda t: f"{t.year},{t.month},{t.day},{t.hour}"),
     "buoy": (
         "#YY,MM,DD,hh,mm",
@@ -65,7 +65,7 @@ SPELLINGS = {
     "decimal hours": (
         "Year,DoY,Hour",
         pd.date_range("2023-12-30", periods=200, freq="30min"),
-        lambda t: f"{t.year},{t.dayofyear},{t.hour + t.minute / 60:g}",
+        lambda t: f"{t.year},{t.day_of_year},{t.hour + t.minute / 60:g}",
     ),
     "no year": ("month,day", DAYS, lambda t: f"{t.month},{t.day}"),
     "start and end": (
@@ -74,6 +74,7 @@ SPELLINGS = {
         lambda t: f"{t:%Y%m%d%H%M},{t + pd.Timedelta('3h'):%Y%m%d%H%M}",
     ),
     "derived": ("time,year,hour,weekday", HOURS, lambda t: f"{t},{t.year},{t.hour},{t:%A}"),
+    "serial": ("Date", HOURS, lambda t: f"{t.to_julian_date() - 2415018.5:.3f}"),
     "ordinal": ("date", DAYS, ordinal),
     **{layout: ("date", DAYS, layout) for layout in ("%Y%m%d", "%y%m%d", "%Y%j", '"%B %d, %Y"')},
     **{
@@ -139,15 +140,15 @@ YEARS = pd.date_range("2011", "2021")
 CLOSED = {
     "weekends": pd.bdate_range("2024-01-01", periods=60),
     "one weekend": pd.bdate_range("2024-01-01", periods=10),
-    "Fridays and Saturdays": DAYS[~DAYS.weekday.isin([4, 5])],
+    "Fridays and Saturdays": DAYS[~DAYS.day_of_week.isin([4, 5])],
     "a stray Saturday": pd.bdate_range("2024-01-01", periods=200).union(
         pd.to_datetime(["2024-02-03"])
     ),
     "nights": ALL_HOURS[(ALL_HOURS.hour > 6) & (ALL_HOURS.hour < 19)],
     "office hours": ALL_HOURS[
         (ALL_HOURS.hour > 8)
-        & (ALL_HOURS.hour < 17 - 4 * (ALL_HOURS.weekday == 5))
-        & (ALL_HOURS.weekday < 6)
+        & (ALL_HOURS.hour < 17 - 4 * (ALL_HOURS.day_of_week == 5))
+        & (ALL_HOURS.day_of_week < 6)
     ],
     "winters": YEARS[(YEARS.month > 4) & (YEARS.month < 10)],
     "leap days": YEARS[(YEARS.month != 2) | (YEARS.day != 29)],

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import krettah
+from krettah.files.graphs import read_coordinates
 from krettah.objective.incidence import match_edges
 
 EDGES = [(1, 2), (2, 3), (3, 4), (2, 4)]
@@ -81,3 +82,12 @@ def test_edges_are_matched_to_labels():
         krettah.impute(frame, edges=networkx.DiGraph(EDGES))
     with pytest.raises(ValueError, match="4 edges"):
         krettah.impute(frame.to_numpy(), edges=EDGES)
+
+
+def test_coordinates_in_any_order_of_columns(tmp_path):
+    path = tmp_path / "places.csv"
+    path.write_text("lon,lat,name,owner\n13.4,52.5,a,city\n13.3,52.6,b,state\n")
+    assert read_coordinates(path) == {"a": [13.4, 52.5], "b": [13.3, 52.6]}
+    path.write_text("lon,lat\n13.4,52.5\n13.3,52.6\n")
+    with pytest.raises(ValueError, match="line 2 names no sensor"):
+        read_coordinates(path)

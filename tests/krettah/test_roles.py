@@ -193,7 +193,7 @@ def test_rows_of_units_and_a_loggers_header_are_kept(tmp_path):
     ]
     found = lines(table(tmp_path, *head, *data[:9], *data[10:], name="mast.dat"))
     assert found == [*head, *data[:9], f'"{TIMES[9]}",,{FILL}', *data[10:]]
-    for units in ",degC,1/h", "UTC,[°C],-":
+    for units in ",degC,1/h", "UTC,[°C],-", ",-,-":
         rows = [text(WIDE, True)[0], units, *text(WIDE, True)[1:]]
         assert lines(table(tmp_path, *rows)) == rows
 
@@ -208,3 +208,50 @@ def test_blanks_between_columns(tmp_path):
     assert roles(table(tmp_path, "date clock a b", *rows[1:])).startswith(
         "Keys: none. Time: date, clock."
     )
+
+
+def test_a_text_column_does_not_stand_in_for_a_key_that_is_missing(tmp_path):
+    frame = LONG.drop(columns="station").assign(sky=OTHERS["sky"])
+    with pytest.raises(ValueError, match="both have time"):
+        table(tmp_path, *text(frame))
+
+
+DAYS = pd.date_range("2024-01-01", periods=60)
+LOOKALIKES = {
+    "Time: date, hour. Values: mm, temp.": {
+        "date": TIMES.date,
+        "hour": TIMES.hour,
+        "mm": RNG.integers(0, 5, 60),
+    },
+    "Keys: place. Time: date. Values: temp. Copied: peak.": {
+        "place": np.repeat([*"ab"], 30),
+        "date": [*DAYS[:30]] * 2,
+        "peak": [f"{k % 24}:{k:02}" for k in RNG.permutation(60)],
+    },
+    "Keys: day. Time: slot.": {"day": np.arange(60) // 12, "slot": np.arange(60) % 12},
+    "Keys: sensor. Time: step.": {
+        "sensor": np.repeat([*"ab"], 30),
+        "since": np.repeat(DAYS[:2], 30),
+        "step": np.arange(60) % 30,
+    },
+    "Values: meter, temp. Copied: weekday, decimal date.": {
+        "date": DAYS,
+        "weekday": (DAYS.day_of_week + 1) % 7,
+        "decimal date": np.arange(60) / 366,
+        "meter": RNG.poisson(99, 60),
+    },
+}
+
+
+@pytest.mark.parametrize("expected", LOOKALIKES)
+def test_columns_that_look_like_parts_of_the_time(tmp_path, expected):
+    frame = pd.DataFrame(LOOKALIKES[expected]).assign(temp=WIDE.temp.to_numpy())
+    assert expected in roles(table(tmp_path, *text(frame)))
+
+
+def test_a_list_of_events_gains_no_rows_unasked(tmp_path):
+    times = TIMES[0] + pd.to_timedelta(np.sort(RNG.choice(500, 60, replace=False)), "min")
+    rows = ["# made here, by hand", *text(WIDE.set_axis(times), True)]
+    with pytest.raises(ValueError, match=r"--irregular.*--all-rows"):
+        table(tmp_path, *rows)
+    assert lines(table(tmp_path, *rows, irregular=True)) == rows
