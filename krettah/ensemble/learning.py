@@ -3,16 +3,14 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from krettah.data.baselines import relative_error, simple_fills
 from krettah.ensemble import budget
 from krettah.ensemble.ensemble import Ensemble
 from krettah.ensemble.exploring import Exploration, Progress, Workers
+from krettah.ensemble.parallel import job_runner
 from krettah.ensemble.survey import Survey
 from krettah.ensemble.validating import Member, Scores, validate
 from krettah.resources import serial_blas
@@ -29,18 +27,6 @@ class Learned:
     members: list[Member]
     scores: Scores
     shares: dict[str, float]
-
-
-def _serially(job: Callable[[], Any]) -> Any:
-    with serial_blas():
-        return job()
-
-
-def _parallel(n_jobs: int, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    # Threads share the data, and the heavy work releases the GIL. A backend that the caller has
-    # set with `joblib.parallel_config` takes their place.
-    runner = Parallel(n_jobs, prefer="threads", batch_size=1)
-    return runner(delayed(_serially)(job) for job in jobs) if jobs else []
 
 
 def _ensemble(survey: Survey, members: Sequence[Member]) -> Ensemble:
@@ -113,11 +99,12 @@ def learn_ensemble(
     with serial_blas() as available:
         jobs = n_jobs or available
         threads = min(jobs, available) if jobs > 0 else available
-        workers = Workers(work, threads, control, partial(_parallel, jobs), allow_until)
-        splits = survey.splits(progress.seed)
-        exploration = Exploration(next(splits), progress, workers, on_round)
-        exploration.run()
-        result = validate(exploration, splits, workers)
+        with job_runner(jobs, work, survey.data.size, control) as runner:
+            workers = Workers(work, threads, control, runner, allow_until)
+            splits = survey.splits(progress.seed)
+            exploration = Exploration(next(splits), progress, workers, on_round)
+            exploration.run()
+            result = validate(exploration, splits, workers)
         del exploration, splits
         ensemble = replace(_ensemble(survey, result.members), combination=result.combination)
         if result.combination is not None:
