@@ -15,13 +15,15 @@ from krettah.local.kernel import Fill, learn
 from krettah.model.model import Model, average
 from krettah.model.specification import Specification
 from krettah.model.training import Training
-from krettah.model.transfer import can_transfer, transfer
+from krettah.model.transfer import MOST_STEPS, can_transfer, transfer
 from krettah.resources import map_threads
 from krettah.search.trial import Control, fit_steps
 from pymanopt_tt.linalg import Array
 
 _REFIT_SHARE = 0.25  # new data this large, against the fitted, supports a model of its own
 _NEGLIGIBLE = 0.02  # a share of the fill for which it is not worth fitting one
+# A model with a small share of the fill need not converge; the steps rise between these shares.
+_TRANSFER_SHARES, _TRANSFER_STEPS = (0.02, 0.3), (7, MOST_STEPS)
 
 
 @dataclass(frozen=True)
@@ -72,26 +74,31 @@ class Ensemble:
             floored &= combination.non_negative_series.reshape(floored.shape)
         return np.where(floored, 0, -np.inf).astype(data.values.dtype)
 
-    def _low_rank(self, data: Observations, changed: Collection[int]) -> Array | None:
-        """Return the models' average for data with other indices along the ``changed`` axes."""
-        needed = self.combination is None or self.combination.low_rank_share > _NEGLIGIBLE
-        models, weights = [], []
+    def _low_rank(self, data: Observations, changed: Collection[int]) -> tuple[Array | None, float]:
+        """Return the models' average for data with other indices along the ``changed`` axes.
+
+        The second result is the weight of the models that could not be carried over.
+        """
+        share = 1.0 if self.combination is None else self.combination.low_rank_share
+        models, weights, lost = [], [], 0.0
         for model, specification, weight in zip(
             self.models, self.specifications, self.weights, strict=True
         ):
             if changed and can_transfer(model, changed):
-                model = transfer(model, data, changed, specification.regularizers)
-            elif changed and self._is_large(data) and needed:
+                steps = int(np.interp(share * weight, _TRANSFER_SHARES, _TRANSFER_STEPS))
+                model = transfer(model, data, changed, specification.regularizers, steps)
+            elif changed and self._is_large(data) and share > _NEGLIGIBLE:
                 model = fit_steps(
                     specification, Training(data), budget.FOLD_STEPS[0], 0, Control()
                 )[0]
             elif changed:
+                lost += weight
                 continue
             models.append(model)
             weights.append(weight)
         if not models:
-            return None
-        return average(models, list(np.divide(weights, sum(weights))), data.values.dtype)
+            return None, 1.0
+        return average(models, list(np.divide(weights, sum(weights))), data.values.dtype), lost
 
     def _is_large(self, data: Observations) -> bool:
         return data.size >= _REFIT_SHARE * prod(self.shape) and len(data) > 1
@@ -123,12 +130,16 @@ class Ensemble:
         assert combination is not None
         if fills is None:
             fills = self._local(combination, data, changed, threads)
-        axes, levels, low_rank = combination.axes, combination.levels, self._low_rank(data, changed)
-        if low_rank is None:  # the first local kernel stands in, or else each series' level
+        axes, levels = combination.axes, combination.levels
+        low_rank, lost = self._low_rank(data, changed)
+        if lost:  # the first local kernel stands in; or else the other models, or the series' level
             everywhere = np.arange(data.size)
-            low_rank = levels.restore(np.zeros(()), axes.locate(everywhere, data.shape)[0])
-            local = fills[0].at(everywhere) if fills else low_rank
-            low_rank = np.where(np.isnan(local), low_rank, local).reshape(data.shape)
+            if low_rank is None:
+                low_rank = levels.restore(np.zeros(()), axes.locate(everywhere, data.shape)[0])
+            low_rank = low_rank.reshape(data.shape)
+            if fills:
+                local = fills[0].at(everywhere).reshape(data.shape)
+                low_rank += lost * np.nan_to_num(local - low_rank)
         return Ingredients(data, axes, levels, low_rank, fills, threads)
 
     def combined(
@@ -173,7 +184,7 @@ class Ensemble:
         """Return the data with its gaps filled."""
         if self.combination is not None:
             return self.combined(data, self.ingredients(data, changed, threads))
-        tensor = self._low_rank(data, changed)
+        tensor = self._low_rank(data, changed)[0]
         if tensor is None:
             raise ValueError("This model cannot be carried over to so little new data; fit it anew")
         return data.paste(np.maximum(tensor, self.floor(data), out=tensor))

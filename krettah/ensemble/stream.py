@@ -26,7 +26,9 @@ _WINDOW_CYCLES = 24
 _WINDOW_ENTRIES = 2_000_000  # at most
 _REFRESHES = 4  # in the time that the window takes to turn over
 _FEWEST_ENTRIES = 200
-_DOUBT = 4.0  # gaps' worth of squared error that the recent ensemble's gain is set against
+# The recent ensemble is judged on the window that it learned from, and used on what follows. So its
+# gain is set against this many gaps' worth of squared error.
+_DOUBT = 10.0
 _PRIOR_GAPS = 20  # of trust in the predicted sizes of the errors
 
 

@@ -23,7 +23,7 @@ from krettah.objective.terms import Pair
 from pymanopt_tt.linalg import Array
 from pymanopt_tt.ranks import clip_ranks
 
-_SOLVER = Solver(max_iter=40, tol=2e-3)  # the problem in V alone is nearly quadratic
+MOST_STEPS, _TOLERANCE = 40, 2e-3  # the problem in V alone is nearly quadratic
 
 
 class _Stored(Kernel):
@@ -75,7 +75,11 @@ def _first_guess(kernel: FittedKernel, fidelity: Fidelity, kernels: int) -> Arra
 
 
 def transfer(
-    model: Model, data: Observations, changed: Collection[int], priors: Sequence[Regularizer] = ()
+    model: Model,
+    data: Observations,
+    changed: Collection[int],
+    priors: Sequence[Regularizer] = (),
+    steps: int = MOST_STEPS,
 ) -> Model:
     """Return the model of new data, whose indices differ along the ``changed`` axes."""
     layout, scaling = replace(model.arrangement, shape=data.shape), _scaling(model, changed)
@@ -92,7 +96,7 @@ def transfer(
     terms = [as_term(prior, layout, scaling, dtype) for prior in priors if uniform]
     objective = Objective(components, [fidelity, *terms], scaled.density)
     objective.hold_u = True
-    point, _, reason = solve(objective, join_point(parts), _SOLVER)
+    point, _, reason = solve(objective, join_point(parts), Solver(steps, _TOLERANCE))
     if reason == "interrupted":
         raise KeyboardInterrupt
     solved = zip(model.kernels, components, split_point(components, point), strict=True)

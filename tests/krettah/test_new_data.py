@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import krettah
 from krettah import Imputer, KReTTaH
+from krettah.data.observations import observe
 from tests.definitions import hidden_error, interpolated, rmse, sensors, smooth_tensor
 
 FAST = {"effort": "fast", "random_state": 0}
@@ -62,6 +64,24 @@ def test_other_data_of_the_fitted_shape_is_not_given_the_old_values():
     later, known = data[:, 250:], truth[:, 250:]
     filled = model.fit(data[:, :230]).transform(later)
     assert rmse(filled, known, later) < 0.5 * rmse(interpolated(later), known, later)
+
+
+def test_the_local_kernel_stands_in_for_models_that_cannot_be_carried_over(model):
+    """Their weight must not pass to the others, which were chosen only to complement them."""
+    ensemble, short = model.model_, observe(FRAME[CUT : CUT + 48].to_numpy())
+    stuck = KReTTaH(time_axis=0, row_axes=(0,), max_iter=1).fit(FRAME[:CUT]).model_
+    specification = ensemble.specifications[0]
+    kept = KReTTaH(time_axis=0, row_axes=(1,), ranks=1, max_iter=5).fit(FRAME[:CUT]).model_
+
+    def low_rank(models, weights):
+        own = replace(
+            ensemble, models=models, weights=weights, specifications=[specification] * len(models)
+        )
+        return own.ingredients(short, {0}, 1).low_rank
+
+    local, poor = low_rank([stuck], [1.0]), low_rank([kept], [1.0])
+    mixed = low_rank([stuck, kept], [0.9, 0.1])
+    assert np.linalg.norm(mixed - local) < 0.15 * np.linalg.norm(poor - local)
 
 
 def test_series_are_matched_by_label(model):
