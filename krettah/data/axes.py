@@ -1,5 +1,6 @@
 """What each axis is: time, a further ordered axis, or repetitions of the same stretch of time."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
@@ -143,6 +144,7 @@ def find_axes(
     not_time: int | None = None,
     cycle: int | None = None,
     samples: int | None = None,
+    named: Collection[int] = (),
 ) -> Axes:
     """Compare neighbours with random pairs along each axis.
 
@@ -155,6 +157,7 @@ def find_axes(
         rng: For the pairs.
         not_time: An axis that is neither.
         samples: An axis along which new data will come. No other is taken for time.
+        named: Axes whose indices are series with names, and so are not repetitions.
     """
     shape = data.shape
     chosen = np.sort(rng.choice(len(data), min(len(data), _SAMPLE), replace=False))
@@ -170,7 +173,7 @@ def find_axes(
         others = [
             k
             for k, c in found.items()
-            if k not in (time_axis, not_time) and c.near > _SMOOTH * c.far
+            if k not in (time_axis, not_time, *named) and c.near > _SMOOTH * c.far
         ]
         repeated = [k for k in others if found[k].far < _REPEATED * found[time_axis].far]
         cycle = min(repeated, key=lambda k: found[k].far, default=None)

@@ -96,9 +96,10 @@ def axes_of(
     # A table's rows are its samples, whether or not they turn out to be ordered.
     samples = source.row_axis if source.samples else None
     rng, cycle = np.random.default_rng(seed), source.cycle if source.cycle != time_axis else None
-    axes = find_axes(data, time_axis, rng, not_time, cycle, samples)
+    named = source.named_axes()
+    axes = find_axes(data, time_axis, rng, not_time, cycle, samples, named)
     if not axes.timed and source.is_table:
-        axes = find_axes(data, None, rng, not_time, cycle, source.row_axis)
+        axes = find_axes(data, None, rng, not_time, cycle, source.row_axis, named)
     if period is None:
         return replace(axes, periods=find_periods(data, axes)) if dense else axes
     periods = _periods(period, source, axes.along)

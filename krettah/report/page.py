@@ -26,6 +26,10 @@ img { max-width: 100% } .table { overflow-x: auto } table { border-collapse: col
 th, td { text-align: left; padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #e3e6ea }
 th { font-weight: 600 }
 """
+_SEARCH_CAPTION = (
+    "Each dot below is one of those models, scored on the readings by which they were chosen. The "
+    "lines are scored on other readings, which may be harder or easier."
+)
 _SHOWN = 3
 _SERIES_SHOWN = 4
 _COMPARED = 300  # series among which those are chosen
@@ -70,7 +74,8 @@ def _paragraphs(texts: Iterable[str]) -> str:
 
 
 def _slices(before: Array, after: Array) -> str:
-    figure, rest = _figure(6.4), tuple(n // 2 for n in before.shape[3:])
+    filled = np.count_nonzero(np.isnan(before) & ~np.isnan(after), axis=(0, 1, 2)[: before.ndim])
+    figure, rest = _figure(6.4), np.unravel_index(np.argmax(filled), np.shape(filled))
     depths = (
         [(before.shape[2] * k // (_SHOWN + 1), *rest) for k in range(1, _SHOWN + 1)]
         if before.ndim > 2
@@ -88,7 +93,11 @@ def _slices(before: Array, after: Array) -> str:
 
 def _label_times(ax: Any, view: SeriesView, first: int, count: int) -> None:
     ticks = np.unique(np.linspace(0, count - 1, _TIME_TICKS).round().astype(int))
-    ax.set_xticks(ticks, [view.time(first + tick)[:_LABEL] for tick in ticks], parse_math=False)
+    texts = [view.time(first + tick) for tick in ticks]
+    for zeros in " 00:00:00", ":00":
+        if all(text.endswith(zeros) for text in texts):
+            texts = [text.removesuffix(zeros) for text in texts]
+    ax.set_xticks(ticks, [text[:_LABEL] for text in texts], parse_math=False, fontsize=9)
     ax.set_xlabel("")
 
 
@@ -100,7 +109,8 @@ def _gap_map(view: SeriesView) -> str:
     ax.set_yticks(rows, [view.name(row)[:_LABEL] for row in rows], parse_math=False, fontsize=8)
     ax.set_ylabel("")
     _label_times(ax, view, 0, matrix.shape[1])
-    return _image(figure, "Observed entries in black, gaps in white")
+    caption = "Readings are dark, and gaps are white."
+    return _paragraphs([caption]) + _image(figure, caption)
 
 
 def _varied(before: Array, after: Array) -> list[int]:
@@ -199,7 +209,8 @@ def render(
     if model is not None:
         convergence = _figure(3.2)
         plot_convergence(model, convergence.subplots())
-        sections["How the gaps were filled"] = _paragraphs(in_words(model)) + _image(
+        texts = [*in_words(model), *[_SEARCH_CAPTION] * isinstance(model, Imputer)]
+        sections["How the gaps were filled"] = _paragraphs(texts) + _image(
             convergence, "The progress of the fit"
         )
     sections["How to repeat this"] = _table(

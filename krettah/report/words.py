@@ -41,6 +41,6 @@ def in_words(model: Any) -> list[str]:
         _INGREDIENTS,
         f"Shares: {shares_text(model)}.",
         *([f"The data has a cycle of {cycles} steps."] if cycles else []),
-        f"KReTTaH's part averages {len(model.settings_)} of the {len(model.trials_)} models that "
+        f"KReTTaH's part uses {len(model.settings_)} of the {len(model.trials_)} models that "
         f"were tried. The main one has {_model(model.settings_[0])}.",
     ]

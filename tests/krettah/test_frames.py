@@ -172,3 +172,16 @@ def test_markers_and_a_mask_the_wrong_way_round_are_named():
         impute(masked.filled(-999), masked.mask, time_budget=0)
     with pytest.warns(UserWarning, match="-9999 looks like a marker"):
         impute(WIDE.replace(WIDE.a.max(), -9999), time_budget=0)
+
+
+def test_stations_that_are_alike_are_not_taken_for_repeated_days():
+    """Each is then matched by its name, and has an error of its own."""
+    rng, times = np.random.default_rng(0), pd.date_range("2024", periods=96, freq="h")
+    index = pd.MultiIndex.from_product([["a", "b", "c"], times], names=["station", "time"])
+    wave = np.tile(np.sin(np.arange(96) * np.pi / 12), 3)
+    values = rng.normal(np.column_stack([100 + 50 * wave, 60 - 9 * wave]))
+    frame = pd.DataFrame(np.where(rng.random(values.shape) < 0.1, np.nan, values), index)
+    model = krettah.Imputer(time_budget=0, random_state=0).fit(frame)
+    assert np.size(model.series_errors_) == 6
+    with pytest.raises(ValueError, match="has not seen 'z'"):
+        model.transform(frame.rename(index={"b": "z"}))
