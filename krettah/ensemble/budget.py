@@ -25,6 +25,7 @@ REFIT = 0.12
 TREES = 0.08
 PILOT_OVERRUN = 2.0  # a further local kernel is tried only within this many times its share
 FOLDS_FOR_TREES = 0.4  # of the work left, if the folds only serve the correction of KReTTaH
+FOLD_OVERRUN = 0.9  # more for folds if gaps are few and large: there the weights are the most noisy
 CHEAP = 0.04  # a local kernel that costs less is kept whatever the first fold says
 
 MOST_MEMBERS = 8

@@ -249,6 +249,8 @@ def validate(exploration: Exploration, splits: Iterator[Split], workers: Workers
     left -= work + tree_work
     if not exploration.few_gaps:
         left *= 1 - recipe.low_rank_share * (1 - budget.FOLDS_FOR_TREES)
+    elif first.block_gaps and first.fold.effective_gaps < budget.FRESH_GAPS:
+        left += budget.FOLD_OVERRUN * workers.work
     count = _fold_count(first, recipe, left, progress.inherited)
     models, fills = [trial.model for trial in trials], [pilot.fill for pilot in recipe.pilots]
     opening = _evidence(first, recipe, models, fills, None)

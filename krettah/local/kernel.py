@@ -20,6 +20,7 @@ from pymanopt_tt.linalg import Array
 _BATCH = 1 << 19  # entries solved for at once; a few such arrays stay in the cache
 _GUESS_WIDTHS = (64, 16, 4, 1)  # of the Gaussian windows whose means give the first guess
 _GUESS_PRIOR = 0.05  # the density below which a window's mean fades to zero
+_REPEAT_PRIOR = 0.3  # and the number of days below which their mean does
 _AVERAGED_ROUNDS = 0.4  # the last share of the rounds, whose draws are averaged
 _DRAW_TOLERANCE = 3e-3  # in standard deviations of a series
 _MEAN_TOLERANCE = 3e-4
@@ -106,7 +107,12 @@ class _Batch:
     """Some blocks of series on the periodic grid, without their planes."""
 
     def __init__(
-        self, series: Array, lengths: tuple[int, ...], trending: Array | None, sloped: bool
+        self,
+        series: Array,
+        lengths: tuple[int, ...],
+        trending: Array | None,
+        sloped: bool,
+        repeats: bool,
     ) -> None:
         self._inner: Any = (..., *map(slice, series.shape[2:]))
         self._plane, self.trending = _planes(series, trending, sloped)
@@ -114,7 +120,15 @@ class _Batch:
         self.field[self._inner] = series - self._plane
         self.gaps = np.isnan(self.field).astype(np.float32)
         np.nan_to_num(self.field, copy=False)
+        usual: Any = 0.0
+        if repeats:  # a lost day starts as the mean day, from which EM needs half the rounds
+            seen = 1 - self.gaps
+            usual = self.field.sum(axis=1, keepdims=True) / (
+                seen.sum(axis=1, keepdims=True) + _REPEAT_PRIOR
+            )
+            self.field -= usual * seen
         self._guess(lengths)
+        self.field += usual
 
     def _guess(self, lengths: tuple[int, ...]) -> None:
         """Fill with local means, from wide windows to narrow ones."""
@@ -148,13 +162,18 @@ def _each_batch(
     threads: int,
     trending: Array | None = None,
     sloped: bool = True,
+    repeats: bool = False,
 ) -> tuple[list[Any], Array]:
     """Return what ``work`` returns for each batch, and the series as it leaves them."""
     completed = np.full(series.shape, np.nan, np.float32)
 
     def run(chosen: slice) -> Any:
         batch = _Batch(
-            series[blocks[chosen]], lengths, None if trending is None else trending[chosen], sloped
+            series[blocks[chosen]],
+            lengths,
+            None if trending is None else trending[chosen],
+            sloped,
+            repeats,
         )
         result = work(chosen, batch)
         # A series in two blocks is taken from the first, whichever thread is faster.
@@ -262,7 +281,7 @@ def learn(
         spectrum.field().condition(batch.field, batch.gaps, schedule.mean_steps, _MEAN_TOLERANCE)
         return spectrum, batch.trending
 
-    found, completed = _each_batch(work, series, blocks, lengths, threads)
+    found, completed = _each_batch(work, series, blocks, lengths, threads, repeats=layout.repeats)
     spectra, trending = zip(*found, strict=True)
     kernel = LocalKernel(layout, scaling, blocks, np.concatenate(trending), Spectrum.join(spectra))
     return kernel, Fill(layout, scaling, data.shape, completed)

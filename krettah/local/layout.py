@@ -40,6 +40,11 @@ class Layout:
     centred: tuple[int, ...]
     placed: bool = False
 
+    @property
+    def repeats(self) -> bool:
+        """Whether its series are the days or runs, so that they share one profile."""
+        return bool(self.joined) and self.joined == self.centred
+
     def series_axes(self, order: int) -> list[int]:
         return [axis for axis in range(order) if axis not in (*self.grid, *self.joined)]
 

@@ -51,6 +51,12 @@ class Fold:
     def n_gaps(self) -> int:
         return len(np.unique(self.gaps[~self.probes]))
 
+    @property
+    def effective_gaps(self) -> float:
+        """How many gaps of equal size would say as much. Small ones among large count little."""
+        sizes = np.bincount(self.gaps[~self.probes]).astype(float)
+        return float(sizes.sum() ** 2 / (sizes @ sizes or 1))
+
 
 def _outages(gaps: Array, counted: Array, axes: Axes) -> Array:
     """Return, for each time of `Axes.as_matrix`, whether more series are out than chance allows."""
