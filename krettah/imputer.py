@@ -445,7 +445,9 @@ class Imputer(Fitted):
         found = self._distribution(source, matched)
         found = replace(found, sizes=combination_of(self.model_).combiner.draw_scale * found.sizes)
         with serial_blas() as threads:
-            for scores in correlated_scores(self.model_, matched.data, count, seed, threads):
+            for scores in correlated_scores(
+                self.model_, matched.data, found.centre, count, seed, threads
+            ):
                 yield self._wrap(source, matched, found.at_scores(scores))
 
     def partial_fit(self, data: Any, y: Any = None, *, mask: Any = None) -> Self:

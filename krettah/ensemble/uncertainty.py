@@ -18,6 +18,8 @@ from krettah.local.layout import candidate_layouts
 from pymanopt_tt.linalg import Array
 
 _DRAW_WORK = 2.0  # that a local kernel learned for the draws alone may take
+_COLLINEAR = 1e-4  # of the largest variance among similar series; a direction with less is rounding
+_ENTRIES_PER_TERM = 4  # a series with fewer has mostly learned from the others
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,45 @@ def _normal_sizes(noise: Array, rng: np.random.Generator) -> Array:
     return np.copysign(sizes, noise)
 
 
+class _ParameterNoise:
+    """The part of the errors that comes from having learned on finite data.
+
+    It is shared by all of a series' gaps, so it does not average out, and Rubin's rules need it
+    to differ between draws. It is taken as that of a regression on the most similar series.
+    """
+
+    def __init__(self, filled: Array, similar: Array, counts: Array) -> None:
+        values = filled - filled.mean(axis=1, keepdims=True)
+        values /= np.abs(values).max(axis=1, keepdims=True) + np.finfo(values.dtype).tiny
+        self._values, self._similar, width = values, similar, similar.shape[1]
+        grams = np.empty((len(values), width, width))
+        for a, b in zip(*np.triu_indices(width), strict=True):
+            products = np.vecdot(values[similar[:, a]], values[similar[:, b]])
+            grams[:, a, b] = grams[:, b, a] = products / values.shape[1]
+        powers, directions = np.linalg.eigh(grams)
+        present = powers > _COLLINEAR * powers[:, -1:] + np.finfo(np.float32).tiny
+        self._whitening = directions * (present / np.sqrt(np.where(present, powers, 1)))[:, None]
+        self._terms = 1 + present.sum(axis=1)
+        self._counts = np.maximum(counts, _ENTRIES_PER_TERM * self._terms)
+
+    def added_to(
+        self, scores: Array, series: Array, times: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return standard normal scores of which the due share is such noise."""
+        level, scale, *rest = rng.standard_normal((2 + self._similar.shape[1], len(self._counts)))
+        noise = level[series]
+        for k, slopes in enumerate(np.einsum("sij,js->is", self._whitening, rest)):
+            noise += slopes[series] * self._values[self._similar[series, k], times]
+        own = np.sqrt(1 - self._terms / self._counts) * np.exp(scale / np.sqrt(2 * self._counts))
+        return own[series] * scores + noise / np.sqrt(self._counts)[series]
+
+
 def correlated_scores(
-    ensemble: Ensemble, data: Observations, count: int, seed: int, threads: int
+    ensemble: Ensemble, data: Observations, fill: Array, count: int, seed: int, threads: int
 ) -> Iterator[Array]:
     """Yield tensors of standard normal scores, correlated in the gaps as the errors are there.
 
-    Each is a local kernel's draw less its mean, brought to unit size.
+    Each is a local kernel's draw less its mean, brought to unit size, with `_ParameterNoise`.
     """
     combination = combination_of(ensemble)
     axes, seen = combination.axes, data.mask()
@@ -98,7 +133,9 @@ def correlated_scores(
     layout = kernels[-1].layout if kernels else candidate_layouts(data.shape, axes)[0]
     schedule = budget.affordable_schedule(layout, data.shape, _DRAW_WORK)
     gaps = np.flatnonzero(~seen)
-    series, classes = axes.locate(gaps, data.shape)[0], strata(seen, axes).reshape(-1)[gaps]
+    (series, times), classes = axes.locate(gaps, data.shape), strata(seen, axes).reshape(-1)[gaps]
+    counts = np.count_nonzero(axes.as_matrix(seen), axis=1)
+    learning = _ParameterNoise(axes.as_matrix(fill), combination.similar, counts)
     places, rng = layout.locate(gaps, data.shape), np.random.default_rng(seed)
     kernel = kernels[-1] if kernels else learn(data, layout, schedule, seed, threads=threads)[0]
     mean = kernel.fill(data, schedule.mean_steps, threads).series.reshape(-1)[places]
@@ -109,5 +146,6 @@ def correlated_scores(
             noise = draw.series.reshape(-1)[places] - mean
             noise = np.where(np.isnan(noise), rng.standard_normal(len(gaps)), noise)
             spread = learn_spread(noise, series, classes, len(combination.levels.scale))
-            scores[gaps] = _normal_sizes(noise / spread(series, classes), rng)
+            noise = _normal_sizes(noise / spread(series, classes), rng)
+            scores[gaps] = learning.added_to(noise, series, times, rng)
         yield scores.reshape(data.shape)

@@ -76,3 +76,11 @@ def test_bad_requests(model):
         model.interval(DATA, 90)
     with pytest.raises(ValueError, match="1 or more"):
         model.sample(DATA, 0)
+
+
+def test_draws_differ_by_what_is_unknown_about_a_series_mean():
+    """With 60 values seen of 600, the posterior's variance of that mean is about 1 / 60."""
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((2, 600)) < 0.9, np.nan, rng.standard_normal((2, 600)))
+    draws = Imputer(time_axis=1, time_budget=0, random_state=0).fit(data).sample(data, 40, 0)
+    assert 0.4 < 60 * np.mean(draws, axis=2).var(axis=0).mean() < 2.5
