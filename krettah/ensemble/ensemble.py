@@ -132,7 +132,8 @@ class Ensemble:
             fills = self._local(combination, data, changed, threads)
         axes, levels = combination.axes, combination.levels
         low_rank, lost = self._low_rank(data, changed)
-        if lost:  # the first local kernel stands in; or else the other models, or the series' level
+        # The first local kernel stands in; or else the other models, or the series' level.
+        if low_rank is None or lost:
             everywhere = np.arange(data.size)
             if low_rank is None:
                 low_rank = levels.restore(np.zeros(()), axes.locate(everywhere, data.shape)[0])

@@ -136,5 +136,6 @@ def solve(
         pass
     except KeyboardInterrupt:
         reason = "interrupted"
-    objective.forget()  # a Problem refers to itself, so it would hold this until collected
+    objective.forget()
+    vars(problem).clear()  # a Problem refers to itself, so it would hold the data until collected
     return point, history, reason

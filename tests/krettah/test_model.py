@@ -1,5 +1,7 @@
 """One specification and one path: kernels, warm starts, priors, and what the search can choose."""
 
+import gc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,6 +10,7 @@ from sklearn.gaussian_process import kernels
 
 import krettah
 from krettah import KReTTaH
+from krettah.objective.fidelity import Fidelity
 from tests.definitions import assert_second_order, hidden_error, smooth_tensor
 
 TRUTH, DATA = smooth_tensor()
@@ -154,3 +157,17 @@ def test_a_checkpoint_compares_settings_by_value_and_code_by_what_it_computes(tm
 def test_settings_that_mean_nothing_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         KReTTaH(**settings).fit(DATA)
+
+
+def test_a_fit_frees_its_copies_of_the_data_without_the_garbage_collector():
+    def held():
+        return sum(isinstance(each, Fidelity) for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = held()
+        KReTTaH(max_iter=2).fit(smooth_tensor()[1])
+        assert held() == before
+    finally:
+        gc.enable()

@@ -47,7 +47,8 @@ def test_intervals_follow_each_series_noise_its_skew_and_the_bounds():
 
 def test_draws_have_the_variance_and_the_correlations_that_the_fill_lacks():
     def moments(x):
-        return [x.var(), np.corrcoef(x[0], x[1])[0, 1], np.corrcoef(x[0, 1:], x[0, :-1])[0, 1]]
+        between = np.corrcoef(x)[np.triu_indices(len(x), 1)].mean()
+        return [x.var(), between, np.corrcoef(x[:, 1:].ravel(), x[:, :-1].ravel())[0, 1]]
 
     rng = np.random.default_rng(0)
     series = autoregression(rng, (4, 3000), 0.6)
@@ -55,8 +56,8 @@ def test_draws_have_the_variance_and_the_correlations_that_the_fill_lacks():
     data = np.where(rng.random(truth.shape) < 0.5, np.nan, truth)
     model = Imputer(effort="fast", random_state=0).fit(data)
     draws = model.sample(data, 5, random_state=0)
-    assert_allclose(np.mean(list(map(moments, draws)), axis=0), moments(truth), rtol=0.06)
-    assert (np.abs(np.divide(moments(model.transform(data)), moments(truth)) - 1) > 0.07).all()
+    assert_allclose(np.mean(list(map(moments, draws)), axis=0), moments(truth), rtol=0.07)
+    assert (np.abs(np.divide(moments(model.transform(data)), moments(truth)) - 1) > 0.1).all()
     assert_array_equal(draws[0][~np.isnan(data)], data[~np.isnan(data)])
     assert_array_equal(model.sample(data, 1, random_state=0)[0], draws[0])
     assert (draws[0] != draws[1])[np.isnan(data)].all()
