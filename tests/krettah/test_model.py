@@ -161,7 +161,7 @@ def test_settings_that_mean_nothing_are_refused(settings, message):
 
 def test_a_fit_frees_its_copies_of_the_data_without_the_garbage_collector():
     def held():
-        return sum(isinstance(each, Fidelity) for each in gc.get_objects())
+        return sum(type(each) is Fidelity for each in gc.get_objects())
 
     gc.collect()
     gc.disable()
