@@ -1,10 +1,16 @@
-"""Ctrl-C as a request to finish early."""
+"""Ctrl-C as a request to finish early, and how worker processes end."""
 
+import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+import psutil
+
+_WATCH_SECONDS = 1.0
 
 
 @contextmanager
@@ -24,3 +30,20 @@ def gentle_interrupts(on_interrupt: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent process, and end this one if that is killed.
+
+    A worker runs this first, so it is in a module that is quick to import.
+    """
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

@@ -6,7 +6,6 @@ do not, but take seconds to start and hold copies of the data. They serve the si
 
 import multiprocessing
 import os
-import signal
 import sys
 import threading
 import time
@@ -19,11 +18,11 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-import psutil
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.externals.loky import ProcessPoolExecutor
 from joblib.parallel import get_active_backend
 
+from krettah.interrupts import follow_parent
 from krettah.resources import memory_limit, serial_blas
 from krettah.search.trial import Control
 
@@ -47,17 +46,8 @@ def _through_joblib(n_jobs: int, jobs: Sequence[Job]) -> list[Any]:
     return runner(delayed(_serially)(job) for job in jobs) if jobs else []
 
 
-def _prepare_worker(parent: int) -> None:
-    """Import what jobs need, and see to it that this process ends if its parent is killed."""
-
-    def watch() -> None:
-        with suppress(psutil.Error):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(10 * _POLL_SECONDS)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+def _load() -> None:
+    """Import what jobs need. Unpickling this function has brought in the rest."""
     import_module("krettah.objective.loops")
 
 
@@ -80,10 +70,11 @@ class Processes:
         self._control, self._lock, self._idle = control, threading.RLock(), 0
         self._waiting: deque[tuple[int, Job]] = deque()
         self._sent: dict[int, Future] = {}
-        ignore_ctrl_c = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-        self._executor = ProcessPoolExecutor(count, env=_ONE_THREAD, **ignore_ctrl_c)
+        self._executor = ProcessPoolExecutor(
+            count, env=_ONE_THREAD, initializer=follow_parent, initargs=(os.getpid(),)
+        )
         for _ in range(count):
-            self._submit(_prepare_worker, os.getpid()).add_done_callback(self._on_done)
+            self._submit(_load).add_done_callback(self._on_done)
 
     def _submit(self, *call: Any) -> Future:
         self._latest: Future = self._executor.submit(*call)
