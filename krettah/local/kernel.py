@@ -120,13 +120,17 @@ class _Batch:
         self.field[self._inner] = series - self._plane
         self.gaps = np.isnan(self.field).astype(np.float32)
         np.nan_to_num(self.field, copy=False)
-        usual: Any = 0.0
-        if repeats:  # a lost day starts as the mean day, from which EM needs half the rounds
-            seen = 1 - self.gaps
-            usual = self.field.sum(axis=1, keepdims=True) / (
-                seen.sum(axis=1, keepdims=True) + _REPEAT_PRIOR
-            )
-            self.field -= usual * seen
+        if repeats:
+            self._guess_about_mean_day(lengths)
+        else:
+            self._guess(lengths)
+
+    def _guess_about_mean_day(self, lengths: tuple[int, ...]) -> None:
+        """Start a lost day as the mean day, from which EM needs half the rounds."""
+        seen = 1 - self.gaps
+        counts = seen.sum(axis=1, keepdims=True) + _REPEAT_PRIOR
+        usual = self.field.sum(axis=1, keepdims=True) / counts
+        self.field -= usual * seen
         self._guess(lengths)
         self.field += usual
 

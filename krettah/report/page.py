@@ -209,7 +209,7 @@ def render(
     if model is not None:
         convergence = _figure(3.2)
         plot_convergence(model, convergence.subplots())
-        texts = [*in_words(model), *[_SEARCH_CAPTION] * isinstance(model, Imputer)]
+        texts = in_words(model) + ([_SEARCH_CAPTION] if isinstance(model, Imputer) else [])
         sections["How the gaps were filled"] = _paragraphs(texts) + _image(
             convergence, "The progress of the fit"
         )
