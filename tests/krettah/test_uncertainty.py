@@ -56,7 +56,7 @@ def test_draws_have_the_variance_and_the_correlations_that_the_fill_lacks():
     data = np.where(rng.random(truth.shape) < 0.5, np.nan, truth)
     model = Imputer(effort="fast", random_state=0).fit(data)
     draws = model.sample(data, 5, random_state=0)
-    assert_allclose(np.mean(list(map(moments, draws)), axis=0), moments(truth), rtol=0.07)
+    assert_allclose(np.mean(list(map(moments, draws)), axis=0), moments(truth), rtol=0.06)
     assert (np.abs(np.divide(moments(model.transform(data)), moments(truth)) - 1) > 0.1).all()
     assert_array_equal(draws[0][~np.isnan(data)], data[~np.isnan(data)])
     assert_array_equal(model.sample(data, 1, random_state=0)[0], draws[0])
