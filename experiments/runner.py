@@ -28,7 +28,7 @@ from experiments import scoring
 from experiments.datasets.catalog import prepare
 from experiments.extras import optional
 from experiments.scoring import Fit, Row
-from krettah.files.atomic import replacing
+from krettah.core.atomic import replacing
 
 T = TypeVar("T")
 

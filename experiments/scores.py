@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.scoring import Row
-from krettah.files.atomic import replacing
+from krettah.core.atomic import replacing
 from krettah.tuning import LCurve
 
 PUBLISHED = Path(__file__).parent / "published"

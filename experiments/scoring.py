@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from experiments.datasets.catalog import load
 from experiments.methods import METHODS
 from krettah import KReTTaH
-from krettah.data.baselines import relative_error
+from krettah.core.baselines import relative_error
 from pymanopt_tt.linalg import Array
 
 Settings = dict[str, Any]

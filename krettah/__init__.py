@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from krettah.estimator import KReTTaH
-    from krettah.files.graphs import read_graph
+    from krettah.formats.graphs import read_graph
     from krettah.imputer import Imputer, impute
     from krettah.loading import load
     from krettah.model.line_search import Armijo
@@ -54,7 +54,7 @@ _HOMES = {
     "objective.regularizers": ["GraphFlow", "Regularizer", "Smoothness"],
     "model.line_search": ["Armijo"],
     "report.plots": ["plot_convergence", "plot_gaps", "plot_l_curve", "plot_series", "plot_slice"],
-    "files.graphs": ["read_graph"],
+    "formats.graphs": ["read_graph"],
     "tuning": ["grid_search", "l_curve"],
 }
 

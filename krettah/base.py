@@ -10,17 +10,17 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import TransformerTags
 
-from krettah.checks import check_choice
-from krettah.data.containers import Input
-from krettah.data.labels import Labels, Matched
-from krettah.data.observations import Observations
-from krettah.files.archive import write_archive
-from krettah.files.atomic import PathLike
-from krettah.inputs import read_input
-from krettah.model.recognition import Recognition
-from krettah.resources import require_memory
+from krettah.core.atomic import PathLike
+from krettah.core.checks import check_choice
+from krettah.core.containers import Input
+from krettah.core.labels import Labels, Matched
+from krettah.core.observations import Observations
+from krettah.core.recognition import Recognition
+from krettah.core.resources import require_memory
+from krettah.saving.archive import write_archive
 from krettah.saving.checkpoint import Checkpoint
 from krettah.saving.schema import Record, read_source, write_parameters, write_source
+from krettah.tables.inputs import read_input
 from pymanopt_tt.algebra import check_indices
 from pymanopt_tt.linalg import Array
 

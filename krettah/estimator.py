@@ -8,23 +8,23 @@ from typing import Any
 import pymanopt
 
 from krettah.base import Fitted
-from krettah.checks import draw_seed
-from krettah.data.cautions import warn_of_empty_slices, warn_of_markers
-from krettah.data.containers import Input
-from krettah.data.labels import Labels, Matched
-from krettah.files.archive import refusing_damage
-from krettah.files.atomic import PathLike
+from krettah.core.atomic import PathLike
+from krettah.core.cautions import warn_of_empty_slices, warn_of_markers
+from krettah.core.checks import draw_seed
+from krettah.core.containers import Input
+from krettah.core.labels import Labels, Matched
+from krettah.core.recognition import Recognition
+from krettah.core.resources import serial_blas
 from krettah.model.fit import Fit
 from krettah.model.model import Model
 from krettah.model.parameters import check_regularizers, to_solver, to_specification
-from krettah.model.recognition import Recognition
-from krettah.model.run import Record
+from krettah.model.run import Step
 from krettah.model.training import Training
 from krettah.model.transfer import can_transfer, transfer
 from krettah.objective.kernels import Kernel
 from krettah.objective.regularizers import Regularizer
 from krettah.objective.state import State
-from krettah.resources import serial_blas
+from krettah.saving.archive import refusing_damage
 from krettah.saving.schema import read_model, write_model
 from pymanopt_tt.linalg import Array
 
@@ -133,7 +133,7 @@ class KReTTaH(Fitted):
         bounds: tuple[Any, Any] | None = None,
         dtype: str = "float64",
         random_state: Any = 0,
-        callback: Callable[[Record], Any] | None = None,
+        callback: Callable[[Step], Any] | None = None,
         kernel: str | Kernel = "gaussian",
         per_kernel: Sequence[Mapping[str, Any]] | None = None,
         row_axes: Sequence[int | str] | None = None,
@@ -213,7 +213,7 @@ class KReTTaH(Fitted):
     def _warm_model(self) -> Model | None:
         return getattr(self, "model_", None) if self.warm_start else None
 
-    def _set_model(self, model: Model, history: list[Record], reason: str) -> None:
+    def _set_model(self, model: Model, history: list[Step], reason: str) -> None:
         first = model.kernels[0]
         self.model_, self.history_, self.stop_reason_ = model, history, reason
         self.n_iter_, self.n_landmarks_ = max(len(history) - 1, 0), len(first.landmarks)
@@ -227,7 +227,7 @@ class KReTTaH(Fitted):
             raise ValueError(f"callback must be a function or None, not {self.callback!r}")
         self._check_bounds(source)
         saver, earlier = self._checkpoint(checkpoint, data), self._warm_model()
-        history: list[Record] = []
+        history: list[Step] = []
         if saver and saver.earlier:
             with refusing_damage(saver.path):
                 record = saver.earlier["fitted"]
@@ -244,7 +244,7 @@ class KReTTaH(Fitted):
             if saver:
                 saver.save(self._write())
 
-        def observer(record: Record, state: State) -> bool:
+        def observer(record: Step, state: State) -> bool:
             if resumed and not record["iteration"]:
                 return False
             offsets = {key: resumed[key] if resumed else 0 for key in ("iteration", "seconds")}

@@ -9,45 +9,45 @@ from typing import Any, Self
 import numpy as np
 
 from krettah.base import Fitted
-from krettah.checks import (
+from krettah.core.atomic import PathLike
+from krettah.core.cautions import warn_of_background, warn_of_empty_slices, warn_of_markers
+from krettah.core.checks import (
     check_choice,
     check_count,
     check_level,
     check_weight,
     draw_seed,
 )
-from krettah.data.cautions import warn_of_background, warn_of_empty_slices, warn_of_markers
-from krettah.data.containers import Input
-from krettah.data.hints import axes_of, check_domain, duration_steps
-from krettah.data.labels import Labels, Matched
-from krettah.data.limits import long_gaps, rounded_like
-from krettah.data.observations import Observations
-from krettah.data.places import series_places
-from krettah.ensemble.budget import EFFORTS, total_work
-from krettah.ensemble.ensemble import Ensemble
-from krettah.ensemble.exploring import Exploration, Progress
-from krettah.ensemble.learning import Learned, learn_ensemble, provisional
-from krettah.ensemble.stream import Stream, update
-from krettah.ensemble.survey import Survey, is_dense
-from krettah.ensemble.uncertainty import (
+from krettah.core.containers import Input
+from krettah.core.hints import axes_of, check_domain, duration_steps
+from krettah.core.interrupts import gentle_interrupts
+from krettah.core.labels import Labels, Matched
+from krettah.core.limits import long_gaps, rounded_like
+from krettah.core.observations import Observations
+from krettah.core.places import series_places
+from krettah.core.recognition import Recognition, digest
+from krettah.core.resources import serial_blas
+from krettah.estimator import KReTTaH
+from krettah.ingredients.low_rank.describe import describe
+from krettah.ingredients.low_rank.trial import Control, Graph
+from krettah.model.parameters import from_specification
+from krettah.objective.incidence import edge_list, match_edges
+from krettah.saving.archive import refusing_damage
+from krettah.saving.schema import Record, optional
+from krettah.stacking import schema
+from krettah.stacking.budget import EFFORTS, total_work
+from krettah.stacking.exploring import Exploration, Progress
+from krettah.stacking.learning import Learned, learn_ensemble, provisional
+from krettah.stacking.stack import Ensemble
+from krettah.stacking.stream import Stream, update
+from krettah.stacking.survey import Survey, is_dense
+from krettah.stacking.uncertainty import (
     Distribution,
     combination_of,
     correlated_scores,
     distribution,
 )
-from krettah.estimator import KReTTaH
-from krettah.files.archive import refusing_damage
-from krettah.files.atomic import PathLike
-from krettah.interrupts import gentle_interrupts
-from krettah.model.parameters import from_specification
-from krettah.model.recognition import Recognition, digest
-from krettah.objective.incidence import edge_list, match_edges
-from krettah.report.summary import summarize
-from krettah.resources import serial_blas
-from krettah.saving import ensemble_schema as schema
-from krettah.saving.schema import Record, optional
-from krettah.search.describe import describe
-from krettah.search.trial import Control, Graph
+from krettah.summary import summarize
 from pymanopt_tt.linalg import Array
 
 _CLONE_STEPS = (15, 200)  # a member's max_iter is the steps that led to it, within these

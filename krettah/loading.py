@@ -1,9 +1,9 @@
 """Opening saved models."""
 
+from krettah.core.atomic import PathLike
 from krettah.estimator import KReTTaH
-from krettah.files.archive import refusing_damage
-from krettah.files.atomic import PathLike
 from krettah.imputer import Imputer
+from krettah.saving.archive import refusing_damage
 from krettah.saving.migrations import read_current
 from krettah.saving.schema import read_parameters
 

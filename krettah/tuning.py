@@ -10,12 +10,12 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from krettah.checks import draw_seed
-from krettah.data.baselines import relative_error
-from krettah.data.containers import Input
-from krettah.data.observations import Observations
+from krettah.core.baselines import relative_error
+from krettah.core.checks import draw_seed
+from krettah.core.containers import Input
+from krettah.core.holdout import hold_out
+from krettah.core.observations import Observations
 from krettah.estimator import KReTTaH
-from krettah.search.holdout import hold_out
 from pymanopt_tt.linalg import Array
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from krettah.files.dataset import ReadOptions
-from krettah.files.formats import read
+from krettah.formats.dataset import ReadOptions
+from krettah.formats.endings import read
 
 FILL = 9.25
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from experiments.baselines.problem import Problem, Result, fold, iterate, unfold
-from krettah.data.baselines import simple_fills
-from krettah.data.observations import observe
+from krettah.core.baselines import simple_fills
+from krettah.core.observations import observe
 from pymanopt_tt.linalg import Array
 
 

@@ -12,12 +12,12 @@ from experiments.benchmarks.measure import timed
 from experiments.datasets.cases import CASES, load_case
 from experiments.datasets.field import FIELD, load_field
 from krettah import Imputer
-from krettah.data.baselines import relative_error
-from krettah.data.observations import observe
-from krettah.ensemble import budget, exploring
-from krettah.local.kernel import learn
-from krettah.local.layout import candidate_layouts
-from krettah.resources import serial_blas
+from krettah.core.baselines import relative_error
+from krettah.core.observations import observe
+from krettah.core.resources import serial_blas
+from krettah.ingredients.local.kernel import learn
+from krettah.ingredients.local.layout import candidate_layouts
+from krettah.stacking import budget, exploring
 from pymanopt_tt.linalg import Array
 
 _LEVELS = (0.5, 0.9, 0.99)

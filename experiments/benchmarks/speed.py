@@ -15,7 +15,7 @@ from experiments.benchmarks.measure import in_new_process, median_seconds, show,
 from experiments.datasets.cases import load_case
 from experiments.extras import optional
 from krettah import KReTTaH
-from krettah.data.baselines import relative_error
+from krettah.core.baselines import relative_error
 from pymanopt_tt import FixedRankTT, entries
 from pymanopt_tt.linalg import Array
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmarks.measure import in_new_process, show, timed
-from krettah.files.dataset import ReadOptions
-from krettah.files.formats import read
+from krettah.formats.dataset import ReadOptions
+from krettah.formats.endings import read
 
 _ROWS, _STATIONS, _ABSENT = 1_000_000, 50, 0.02
 _SPELLINGS = (

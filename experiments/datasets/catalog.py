@@ -14,9 +14,9 @@ from experiments.datasets.sources import cache_folder, locate
 from experiments.datasets.synthetic import from_model
 from experiments.datasets.traffic import Network, simulate, small_town
 from krettah import read_graph
-from krettah.files.atomic import replacing
-from krettah.files.dataset import ReadOptions
-from krettah.files.formats import read
+from krettah.core.atomic import replacing
+from krettah.formats.dataset import ReadOptions
+from krettah.formats.endings import read
 from pymanopt_tt.linalg import Array
 
 TITLES = {

@@ -9,8 +9,8 @@ from pathlib import Path
 from krettah.cli.console import Notes, plain_warnings
 from krettah.cli.filling import fill_file
 from krettah.cli.outputs import output_paths
-from krettah.files.formats import split_ending
-from krettah.resources import MEMORY_VARIABLE
+from krettah.core.resources import MEMORY_VARIABLE
+from krettah.formats.endings import split_ending
 
 _WRITTEN = ("report", "save_model", "checkpoint")
 _READ = ("mask", "censor", "brain_mask", "graph", "coordinates", "adjacency", "model")

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from krettah.cli.console import Notes, progress_bar
 from krettah.cli.job import error_table, exit_status
-from krettah.data.baselines import relative_error, simple_fills
-from krettah.data.observations import observe
-from krettah.files.atomic import check_writable, replacing
+from krettah.core.atomic import check_writable, replacing
+from krettah.core.baselines import relative_error, simple_fills
+from krettah.core.observations import observe
 from krettah.imputer import Imputer
 from krettah.report.plots import plot_slice
 

@@ -4,12 +4,12 @@ from argparse import Namespace
 
 import numpy as np
 
-from krettah.checks import check_level
 from krettah.cli.console import Notes
 from krettah.cli.job import Job, error_table, exit_status, summary
-from krettah.data.baselines import relative_error, simple_fills
-from krettah.data.observations import observe
-from krettah.search.holdout import hold_out
+from krettah.core.baselines import relative_error, simple_fills
+from krettah.core.checks import check_level
+from krettah.core.holdout import hold_out
+from krettah.core.observations import observe
 
 
 def run(arguments: Namespace, notes: Notes) -> int:

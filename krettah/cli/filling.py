@@ -12,8 +12,8 @@ import numpy as np
 from krettah.cli import outputs
 from krettah.cli.console import Notes
 from krettah.cli.job import Job, exit_status, summary
-from krettah.data.observations import observe
-from krettah.files.formats import writer
+from krettah.core.observations import observe
+from krettah.formats.endings import writer
 from pymanopt_tt.linalg import Array
 
 _REPORT_LEVEL = 0.9

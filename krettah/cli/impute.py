@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from krettah.checks import check_count, check_level
 from krettah.cli import batch
 from krettah.cli.console import Notes
 from krettah.cli.filling import fill_file
+from krettah.core.checks import check_count, check_level
 
 
 def run(arguments: Namespace, notes: Notes) -> int:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from krettah.cli.console import Notes, progress_bar
-from krettah.data.observations import check_axis
+from krettah.core.observations import check_axis
 from krettah.estimator import KReTTaH
-from krettah.files.dataset import Dataset, ReadOptions
-from krettah.files.formats import read
-from krettah.files.graphs import read_adjacency, read_coordinates, read_graph
-from krettah.files.masks import read_brain, read_censored, read_mask
+from krettah.formats.dataset import Dataset, ReadOptions
+from krettah.formats.endings import read
+from krettah.formats.graphs import read_adjacency, read_coordinates, read_graph
+from krettah.formats.masks import read_brain, read_censored, read_mask
 from krettah.imputer import Imputer
 from krettah.loading import load
 from krettah.objective.incidence import Edge

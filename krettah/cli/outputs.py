@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from krettah.files.arrays import write_npy
-from krettah.files.atomic import check_room, check_writable, replacing
-from krettah.files.dataset import Dataset
-from krettah.files.formats import split_ending, takes_columns
+from krettah.core.atomic import check_room, check_writable, replacing
+from krettah.formats.arrays import write_npy
+from krettah.formats.dataset import Dataset
+from krettah.formats.endings import split_ending, takes_columns
 from pymanopt_tt.linalg import Array
 
 _LEAST_SHARE = 0.8  # of the input's size, that a filled copy in the same format takes

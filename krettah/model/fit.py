@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
-from krettah.data.landmarks import choose_landmarks
-from krettah.data.scaling import Scaling
+from krettah.core.scaling import Scaling
+from krettah.model.arrangement import Arrangement
+from krettah.model.landmarks import choose_landmarks
 from krettah.model.model import FittedKernel, Model, Origin, column_level
-from krettah.model.run import Record, Solver, solve
+from krettah.model.run import Solver, Step, solve
 from krettah.model.specification import KernelSettings, Specification
 from krettah.model.spectra import starting_spectra
 from krettah.model.start import at_random, from_spectrum
@@ -279,8 +279,8 @@ class Fit:
         return model
 
     def run(
-        self, solver: Solver, observer: Callable[[Record, State], Any] | None = None
-    ) -> tuple[list[Any], list[Record], str]:
+        self, solver: Solver, observer: Callable[[Step, State], Any] | None = None
+    ) -> tuple[list[Any], list[Step], str]:
         """Minimise the loss. Return the last point, the history and why it ended, as `solve`."""
         start, self.start = self.start, []
         return solve(self.objective, start, solver, observer)

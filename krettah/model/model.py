@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
-from krettah.data.observations import chunks
-from krettah.data.scaling import Scaling, look_up
+from krettah.core.observations import chunks
+from krettah.core.resources import require_memory
+from krettah.core.scaling import Scaling, look_up
+from krettah.model.arrangement import Arrangement
 from krettah.objective.coefficients import Coefficients, thin_product
 from krettah.objective.kernel_matrix import cast_kernel
 from krettah.objective.structure import Side
 from krettah.objective.terms import Pair
-from krettah.resources import require_memory
 from pymanopt_tt.linalg import Array
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from krettah.checks import check_choice, check_count, check_weight
-from krettah.data.arrangement import Arrangement
-from krettah.data.landmarks import METHODS
-from krettah.data.observations import check_axis
+from krettah.core.checks import check_choice, check_count, check_weight
+from krettah.core.observations import check_axis
+from krettah.model.arrangement import Arrangement
+from krettah.model.landmarks import METHODS
 from krettah.model.line_search import Armijo
 from krettah.model.run import OPTIMIZERS, Solver
 from krettah.model.specification import KernelSettings, Specification

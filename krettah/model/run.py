@@ -18,7 +18,7 @@ from krettah.objective.problem import Objective
 from krettah.objective.state import ChangeMeter, State
 from krettah.objective.structure import join_point
 
-Record = dict[str, float]
+Step = dict[str, float]
 
 OPTIMIZERS = ("cg", "sd", "tr")
 _MAX_INNER = 30
@@ -79,8 +79,8 @@ def solve(
     objective: Objective,
     point: list[Any],
     solver: Solver,
-    observer: Callable[[Record, State], Any] | None = None,
-) -> tuple[list[Any], list[Record], str]:
+    observer: Callable[[Step, State], Any] | None = None,
+) -> tuple[list[Any], list[Step], str]:
     """Minimise the loss. Ctrl-C ends the run and keeps the last accepted point.
 
     Args:
@@ -93,7 +93,7 @@ def solve(
         The last accepted point, one record per point, and why the run ended: "tol",
         "max_iter", "callback", "interrupted" or "optimizer".
     """
-    history: list[Record] = []
+    history: list[Step] = []
     reason, meter, began = "optimizer", ChangeMeter(), time.perf_counter()
     caller_errors: Any = np.geterr()
 

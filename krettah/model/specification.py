@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
+from krettah.core.resources import require_memory
+from krettah.model.arrangement import Arrangement
 from krettah.objective.kernels import Gaussian, Kernel
 from krettah.objective.priors import acts_in_data_units
 from krettah.objective.regularizers import Regularizer
 from krettah.objective.structure import Side
-from krettah.resources import require_memory
 from pymanopt_tt.ranks import Ranks, clip_ranks
 
 

@@ -18,7 +18,7 @@ _MOST_DOMINANT = 2
 _LEFTOVER = 0.2  # what an earlier fit left is mostly noise, so it enters this small
 
 
-class Spectrum(NamedTuple):
+class ThinSVD(NamedTuple):
     """A thin singular value decomposition."""
 
     left: Array
@@ -26,13 +26,13 @@ class Spectrum(NamedTuple):
     right: Array
 
     @classmethod
-    def of(cls, pair: Pair) -> "Spectrum":
+    def of(cls, pair: Pair) -> "ThinSVD":
         (left, upper_left), (right, upper_right) = qr(pair.left), qr(pair.right)
         u, values, vt = np.linalg.svd(upper_left @ upper_right.T, full_matrices=False)
         return cls(left @ u, values, right @ vt.T)
 
-    def take(self, chosen: slice) -> "Spectrum":
-        return Spectrum(self.left[:, chosen], self.values[chosen], self.right[:, chosen])
+    def take(self, chosen: slice) -> "ThinSVD":
+        return ThinSVD(self.left[:, chosen], self.values[chosen], self.right[:, chosen])
 
     @property
     def pair(self) -> Pair:
@@ -76,7 +76,7 @@ def _dominant_component(fidelity: Fidelity, component: Component, known: Pair) -
 
 def fresh_spectrum(
     fidelity: Fidelity, component: Component, width: int, rng: np.random.Generator
-) -> Spectrum:
+) -> ThinSVD:
     """Return a first guess of the data's leading singular triplets.
 
     With zeros in the gaps, a dominant component leaves an imprint of the gaps on all the
@@ -92,12 +92,12 @@ def fresh_spectrum(
     if known.left.shape[1] < width:
         rest = residual_spectrum(fidelity, component, width - known.left.shape[1], known, rng)
         known = Pair.join([known, Pair(rest.left * (0.5 * rest.values), rest.right)])
-    return Spectrum.of(known)
+    return ThinSVD.of(known)
 
 
 def residual_spectrum(
     fidelity: Fidelity, component: Component, width: int, known: Pair, rng: np.random.Generator
-) -> Spectrum:
+) -> ThinSVD:
     """Return leading singular triplets of what ``known`` leaves of the data, gaps as zeros.
 
     The values are rescaled to fit the observed entries.
@@ -112,7 +112,7 @@ def residual_spectrum(
         left = qr(_denoised(component.u, left, density))[0]
         right = -fidelity.evaluate(known, Pair(left, blank.right))[1].right
         right = _denoised(component.v, right, density)
-    spectrum = Spectrum.of(Pair(left, right))
+    spectrum = ThinSVD.of(Pair(left, right))
     # One step of least squares for the values, with the Hessian lumped on its diagonal.
     probes = Pair(blank.left, spectrum.right)
     wanted = -np.einsum("ik,ik->k", fidelity.evaluate(known, probes)[1].left, spectrum.left)
@@ -127,11 +127,11 @@ def starting_spectra(
     components: Sequence[Component],
     earlier: Sequence[Pair],
     rng: np.random.Generator,
-) -> list[Spectrum]:
+) -> list[ThinSVD]:
     """Keep what fits of each kernel's earlier product, and fill up from the residual."""
     widths = list(map(_width, components))
     kept = [
-        Spectrum.of(Pair(*(matrix.astype(fidelity.dtype) for matrix in pair))).take(slice(width))
+        ThinSVD.of(Pair(*(matrix.astype(fidelity.dtype) for matrix in pair))).take(slice(width))
         for pair, width in zip(earlier, widths, strict=False)
     ]
     lacking = [
@@ -153,7 +153,7 @@ def starting_spectra(
         scale = (_LEFTOVER if kept else 1.0) / (1 if enough else len(growing))
         share = share._replace(values=share.values * scale)
         if k < len(earlier):
-            kept[k] = Spectrum.of(Pair.join([kept[k].pair, share.pair]))
+            kept[k] = ThinSVD.of(Pair.join([kept[k].pair, share.pair]))
         else:
             kept.insert(k, share)
     return kept

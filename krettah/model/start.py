@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from krettah.model.rotation import sparse_rotation
-from krettah.model.spectra import Spectrum
+from krettah.model.spectra import ThinSVD
 from krettah.objective.coefficients import Block
 from krettah.objective.structure import Component, Parts, Side
 from krettah.objective.terms import Pair
@@ -92,7 +92,7 @@ def _singular_triplets(matrix: Array) -> tuple[Array, Array, Array]:
     return left.T, values, right
 
 
-def _heads(component: Component, spectrum: Spectrum, used: Sequence[Array]) -> tuple[Pair, float]:
+def _heads(component: Component, spectrum: ThinSVD, used: Sequence[Array]) -> tuple[Pair, float]:
     """Return what turns the singular vectors into U and V on some landmarks, and their ridge.
 
     Singular vector k is laid along singular vector k of K, which costs the least ridge. But if V
@@ -113,7 +113,7 @@ def _heads(component: Component, spectrum: Spectrum, used: Sequence[Array]) -> t
 
 
 def from_spectrum(
-    component: Component, spectrum: Spectrum, rng: np.random.Generator
+    component: Component, spectrum: ThinSVD, rng: np.random.Generator
 ) -> tuple[Parts, float]:
     """Return factors whose model is about ``spectrum``, and a gain for their ridge.
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
-from krettah.data.observations import Observations
-from krettah.data.scaling import Scaling, ScalingRule, fit_scaling
+from krettah.core.observations import Observations
+from krettah.core.scaling import Scaling, ScalingRule, fit_scaling
+from krettah.model.arrangement import Arrangement
 from krettah.model.specification import Specification
 
 Value = TypeVar("Value")

@@ -6,9 +6,9 @@ from math import prod
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
-from krettah.data.observations import Observations
-from krettah.data.scaling import Scaling
+from krettah.core.observations import Observations
+from krettah.core.scaling import Scaling
+from krettah.model.arrangement import Arrangement
 from krettah.model.model import FittedKernel, Model
 from krettah.model.run import Solver, solve
 from krettah.model.start import factors_near

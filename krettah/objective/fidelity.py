@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.observations import Observations
+from krettah.core.observations import Observations
+from krettah.core.resources import map_threads
 from krettah.objective.terms import Pair
-from krettah.resources import map_threads
 from pymanopt_tt.linalg import Array
 
 DENSE_FROM = 0.12  # the density at which the two paths take about the same time

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from krettah.compiled import compiled
+from krettah.core.compiled import compiled
 from pymanopt_tt.linalg import Array
 
 SHIFT_RIDGE = 0.3  # on a row's shift, in units of one observed entry; keeps an empty row at zero

@@ -4,12 +4,12 @@ from math import prod
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
-from krettah.data.observations import check_axis
-from krettah.data.scaling import Scaling
+from krettah.core.observations import check_axis
+from krettah.core.resources import require_memory
+from krettah.core.scaling import Scaling
+from krettah.model.arrangement import Arrangement
 from krettah.objective.regularizers import AxisQuadratic, Regularizer, Smoothness
 from krettah.objective.terms import Pair, Term
-from krettah.resources import require_memory
 from pymanopt_tt.linalg import Array
 
 

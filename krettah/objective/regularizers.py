@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from krettah.checks import check_weight
-from krettah.data.observations import check_axis
+from krettah.core.checks import check_weight
+from krettah.core.observations import check_axis
 from krettah.objective.incidence import edge_list, incidence_matrices
 from pymanopt_tt.linalg import Array
 

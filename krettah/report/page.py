@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from krettah.files.dataset import Dataset
+from krettah.formats.dataset import Dataset
 from krettah.imputer import Imputer
 from krettah.report.plots import plot_convergence, plot_gaps, plot_series, plot_slice
 from krettah.report.series import SeriesView

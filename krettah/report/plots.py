@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from krettah.data.observations import check_axis
+from krettah.core.observations import check_axis
 from pymanopt_tt.linalg import Array
 
 _OBSERVED, _FILLED, _GAP = "#1f3b57", "#e07b22", "#d9d9d9"

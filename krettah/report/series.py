@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from krettah.files.dataset import Dataset
+from krettah.formats.dataset import Dataset
 from pymanopt_tt.linalg import Array
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from krettah.report.summary import shares_text
+from krettah.summary import shares_text
 
 _INGREDIENTS = (
     "Each gap is a weighted mix of three fills. KReTTaH finds a few patterns that the series "

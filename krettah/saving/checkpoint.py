@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.observations import Observations
-from krettah.files.archive import refusing_damage, write_archive
-from krettah.files.atomic import PathLike, check_writable
-from krettah.model.recognition import digest
+from krettah.core.atomic import PathLike, check_writable
+from krettah.core.observations import Observations
+from krettah.core.recognition import digest
 from krettah.objective.kernels import SAMPLE_DISTANCES, Kernel
 from krettah.objective.regularizers import Regularizer
+from krettah.saving.archive import refusing_damage, write_archive
 from krettah.saving.migrations import read_current
 from krettah.saving.schema import Record, read_parameters, write_parameters
 from pymanopt_tt.linalg import Array

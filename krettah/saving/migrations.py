@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from krettah.files.archive import VERSION, read_archive, refusing_damage
-from krettah.files.atomic import PathLike
+from krettah.core.atomic import PathLike
+from krettah.saving.archive import VERSION, read_archive, refusing_damage
 
 Record = dict[str, Any]
 

@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from krettah.data.arrangement import Arrangement
-from krettah.data.containers import Placement
-from krettah.data.labels import Labels
-from krettah.data.scaling import Scaling, ScalingRule
-from krettah.files.archive import can_store
+from krettah.core.containers import Placement
+from krettah.core.labels import Labels
+from krettah.core.recognition import Recognition
+from krettah.core.scaling import Scaling, ScalingRule
+from krettah.model.arrangement import Arrangement
 from krettah.model.line_search import Armijo
 from krettah.model.model import FittedKernel, Model, Origin
-from krettah.model.recognition import Recognition
 from krettah.objective.incidence import edge_list
 from krettah.objective.regularizers import GraphFlow, Smoothness
 from krettah.objective.structure import Side
+from krettah.saving.archive import can_store
 from pymanopt_tt.vectors import Point
 
 Record = dict[str, Any]

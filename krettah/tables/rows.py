@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from krettah.data.limits import decimals
-from krettah.data.observations import position_type
+from krettah.core.limits import decimals
+from krettah.core.observations import position_type
 from krettah.tables import calendar, names
 from krettah.tables.cells import TEXT, Column, first_rows, numbered
 from krettah.tables.numbers import format_number

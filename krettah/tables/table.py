@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krettah.data.containers import Labelled
-from krettah.data.limits import long_gaps
-from krettah.data.sentinels import likely_sentinels
-from krettah.resources import require_memory
+from krettah.core.containers import Labelled
+from krettah.core.limits import long_gaps
+from krettah.core.resources import require_memory
+from krettah.core.sentinels import likely_sentinels
 from krettah.tables import calendar
 from krettah.tables.absence import true_gaps
 from krettah.tables.cells import Cells, first_rows, grouped

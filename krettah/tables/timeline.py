@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krettah.data.durations import YEAR, duration
+from krettah.core.durations import YEAR, duration
 from krettah.tables import calendar
 from krettah.tables.calendar import DAY
 from krettah.tables.cells import first_rows

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 import krettah
 from krettah import KReTTaH
-from krettah.data.landmarks import max_min
+from krettah.model.landmarks import max_min
 from tests.definitions import hidden_error, smooth_tensor
 
 TRUTH, DATA = smooth_tensor()

@@ -28,10 +28,10 @@ from scipy.io import loadmat, matlab, savemat
 
 from krettah import resources
 from krettah.cli.main import build_parser
-from krettah.compiled import compiled
-from krettah.files.atomic import replacing
-from krettah.files.dataset import ReadOptions
-from krettah.files.formats import read, writer
+from krettah.core.atomic import replacing
+from krettah.core.compiled import compiled
+from krettah.formats.dataset import ReadOptions
+from krettah.formats.endings import read, writer
 from tests.definitions import smooth_tensor
 from tests.tables import FILL
 
@@ -290,7 +290,7 @@ def test_a_disk_that_fills_at_the_last_bytes_leaves_the_old_file_and_the_result(
         full = mode == "wb" and "spare" not in str(path)
         return io.BufferedWriter(FullDisk(path, "w")) if full else builtins.open(path, mode)
 
-    monkeypatch.setattr("krettah.files.arrays.open", opener, raising=False)
+    monkeypatch.setattr("krettah.formats.arrays.open", opener, raising=False)
     message = run(f"impute in.npy -o in.npy --overwrite {QUICK}", 2).err
     assert "in.npy could not be written (No space" in message
     assert_array_equal(np.load("in.npy"), DATA)
@@ -300,7 +300,7 @@ def test_a_disk_that_fills_at_the_last_bytes_leaves_the_old_file_and_the_result(
 def test_a_writer_that_fails_leaves_the_bare_array(run, monkeypatch, tmp_path):
     savemat("in.mat", {"x": DATA})
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("krettah.files.matfile.MatFile.with_array", None)
+    monkeypatch.setattr("krettah.formats.matfile.MatFile.with_array", None)
     spare = re.search(r"is in (\S+);", run(f"impute in.mat -o out.mat {QUICK}", 2).err)[1]
     assert np.isfinite(np.load(spare)).all() and not Path("out.mat").exists()
 

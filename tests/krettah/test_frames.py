@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import krettah
 from krettah import Imputer, KReTTaH, impute
-from krettah.data.limits import long_gaps
+from krettah.core.limits import long_gaps
 
 QUICK = {"time_budget": 0.3, "effort": "fast", "random_state": 0}
 SAME = {"effort": "fast", "random_state": 0}  # with no clock, so that results can be compared

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import krettah
-from krettah.files.graphs import read_coordinates
+from krettah.formats.graphs import read_coordinates
 from krettah.objective.incidence import match_edges
 
 EDGES = [(1, 2), (2, 3), (3, 4), (2, 4)]

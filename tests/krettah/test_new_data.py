@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import krettah
 from krettah import Imputer, KReTTaH
-from krettah.data.observations import observe
+from krettah.core.observations import observe
 from tests.definitions import hidden_error, interpolated, rmse, sensors, smooth_tensor
 
 FAST = {"effort": "fast", "random_state": 0}

@@ -14,8 +14,8 @@ from pymanopt.manifolds import Product, SymmetricPositiveDefinite
 from sklearn.linear_model import Ridge
 
 from krettah import GraphFlow, KReTTaH, Regularizer, Smoothness, incidence_matrices
-from krettah.data.observations import observe
-from krettah.data.scaling import ScalingRule, fit_scaling
+from krettah.core.observations import observe
+from krettah.core.scaling import ScalingRule, fit_scaling
 from krettah.objective import fidelity
 from krettah.objective.state import ChangeMeter
 from krettah.objective.terms import Pair

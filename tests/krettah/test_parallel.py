@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from krettah import Imputer
-from krettah.ensemble import parallel
-from krettah.search.trial import Control
+from krettah.ingredients.low_rank.trial import Control
+from krettah.stacking import parallel
 from tests.definitions import smooth_tensor
 
 

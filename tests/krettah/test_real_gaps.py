@@ -8,13 +8,13 @@ from scipy import linalg, ndimage
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from krettah import Imputer, impute
-from krettah.combine.blend import simplex_weights
-from krettah.combine.trees import grow
-from krettah.data.axes import find_axes
-from krettah.data.observations import observe
-from krettah.data.periods import find_periods
-from krettah.local.field import Field
-from krettah.search.holdout import hold_out
+from krettah.core.axes import find_axes
+from krettah.core.holdout import hold_out
+from krettah.core.observations import observe
+from krettah.core.periods import find_periods
+from krettah.core.weights import simplex_weights
+from krettah.ingredients.local.field import Field
+from krettah.stacking.trees import grow
 from tests.definitions import autoregression, interpolated, rmse, sensors
 
 FAST = {"effort": "fast", "random_state": 0}

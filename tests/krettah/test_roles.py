@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from krettah.data.sentinels import likely_sentinels
+from krettah.core.sentinels import likely_sentinels
 from tests.tables import FILL, lines, table
 
 RNG = np.random.default_rng(0)

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import krettah
 from krettah import Imputer, KReTTaH
-from krettah.files.archive import VERSION, read_archive, write_archive
-from krettah.files.atomic import replacing
+from krettah.core.atomic import replacing
+from krettah.saving.archive import VERSION, read_archive, write_archive
 from tests.definitions import hidden_error, smooth_tensor
 
 SAVED = Path(__file__).parent / "saved"

@@ -10,15 +10,15 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import krettah
 from krettah import Imputer, KReTTaH
-from krettah.data.arrangement import Arrangement
-from krettah.data.axes import find_axes
-from krettah.data.baselines import simple_fills
-from krettah.data.observations import observe
-from krettah.ensemble import exploring
-from krettah.search import moves, policy
-from krettah.search.climber import Chain
-from krettah.search.crop import choose_crop, crop
-from krettah.search.holdout import hold_out
+from krettah.core.axes import find_axes
+from krettah.core.baselines import simple_fills
+from krettah.core.holdout import hold_out
+from krettah.core.observations import observe
+from krettah.ingredients.low_rank import moves, policy
+from krettah.ingredients.low_rank.climber import Chain
+from krettah.model.arrangement import Arrangement
+from krettah.stacking import exploring
+from krettah.stacking.crop import choose_crop, crop
 from krettah.tuning import LCurve
 from tests.definitions import hidden_error, interpolated, ring_flows, smooth_tensor
 

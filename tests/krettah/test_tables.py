@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from krettah.files.dataset import ReadOptions
-from krettah.files.formats import read
+from krettah.formats.dataset import ReadOptions
+from krettah.formats.endings import read
 
 NAN = np.nan
 WIDE = """time,Süd,north

@@ -1,1 +1,0 @@
-"""Weights, a correction and intervals, all learned on held-out entries."""

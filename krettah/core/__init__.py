@@ -1,0 +1,1 @@
+"""Observed entries, the roles of their axes, scaling and gaps; and the limits of the machine."""

@@ -1,0 +1,82 @@
+"""Warnings about data that can be fitted, but perhaps not as its owner means it."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from krettah.core.axes import Axes
+from krettah.core.containers import Input
+from krettah.core.gaps import live_series
+from krettah.core.sentinels import likely_sentinels
+from pymanopt_tt.linalg import Array
+
+_BEYOND_CHANCE = 2  # a few series are often all missing at once, which deserves no warning
+_SHOWN = 8
+_FEWEST_EQUAL = 10
+
+
+def warn_of_empty_slices(source: Input, domain: Array | None = None) -> None:
+    """Name the slices with nothing observed, apart from those outside ``domain``."""
+    data = source.observations
+    for axis in range(len(data.shape)):
+        empty, size = data.sums([axis]) == 0, data.size // data.shape[axis]
+        by_chance = data.shape[axis] * (1 - data.density) ** size
+        if size == 1 or np.count_nonzero(empty) < _BEYOND_CHANCE * (by_chance - 1):
+            continue
+        if domain is not None:
+            others = tuple(k for k in range(domain.ndim) if k != axis)
+            empty = empty & domain.any(axis=others, keepdims=True)
+        if not len(found := np.flatnonzero(empty)):
+            continue
+        shown = [
+            str(k if source.labels is None else source.labels[axis][k]) for k in found[:_SHOWN]
+        ]
+        listed = ", ".join(shown) + f" and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
+        name = f"axis {axis}" if source.names is None else repr(source.names[axis])
+        where = f"at {listed} of {name}"
+        if axis == source.cycle:
+            where = (
+                f"on {listed}"
+                if len(shown[0]) == len("2000-01-01")
+                else f"in the period from {listed}"
+            )
+        warnings.warn(
+            f"Nothing is observed {where}. Values there come from neighbours and averages alone, "
+            "and may be far off",
+            stacklevel=5,
+        )
+
+
+def warn_of_background(source: Input, axes: Axes, domain: Array | None) -> None:
+    """Count the series that are never observed, if they are a region like land or background."""
+    data = source.observations
+    empty = ~live_series(data, replace(axes, cycle=source.cycle))
+    if domain is not None:
+        empty = empty & domain.any(axis=axes.along, keepdims=True)
+    region = empty.copy()
+    for axis in range(len(data.shape)):  # whole slices have had their own warning
+        region &= axis == axes.along or data.sums([axis]) > 0
+    if region.any() and (count := np.count_nonzero(empty)):
+        warnings.warn(
+            f"{count:,} series are never observed, and get values like the others'. If they are "
+            "land or background, pass leave_empty=True (--leave-empty on the command line)",
+            stacklevel=5,
+        )
+
+
+def warn_of_markers(source: Input) -> None:
+    """Name values that look like markers of gaps."""
+    values = source.observations.values
+    if source.masked and len(values) >= _FEWEST_EQUAL and values.min() == values.max():
+        warnings.warn(
+            f"Every observed entry is {values[0]:g}, so the mask may be the wrong way round. It "
+            "must be true where observed; that of a masked array is true where missing",
+            stacklevel=5,
+        )
+    for value in () if source.checked else likely_sentinels(values):
+        warnings.warn(
+            f"{value:.9g} looks like a marker of gaps, and is fitted as data. If it is one, "
+            "replace it with NaN (--missing-value on the command line)",
+            stacklevel=5,
+        )

@@ -1,1 +1,0 @@
-"""From the caller's data to scaled observations and landmarks."""

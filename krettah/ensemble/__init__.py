@@ -1,1 +1,0 @@
-"""What `Imputer` learns: KReTTaH models, local kernels and their combination."""

@@ -1,0 +1,1 @@
+"""Reading and writing data, masks and graphs, with one module for each format."""

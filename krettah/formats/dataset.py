@@ -1,0 +1,86 @@
+"""What every reader is asked, and what it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from krettah.core.containers import Labelled
+from krettah.core.resources import require_memory
+from krettah.tables.options import TableOptions
+from pymanopt_tt.linalg import Array
+
+_COPIES = 4  # the data, its observations, the model's tensor and the result
+
+
+@dataclass(frozen=True)
+class ReadOptions(TableOptions):
+    """The caller's answers to what a file leaves open."""
+
+    variable: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+
+@dataclass
+class Dataset:
+    """A file's numbers, with the means to write a filled copy of the file.
+
+    Attributes:
+        values: The array, with NaN in its gaps.
+        write: Given the filled array and a path, writes it in this file's format. A table
+            also takes a dict of further arrays, which become columns.
+        labelled: The same array with its labels, if the file has any.
+        time_axis: The time axis, if the file says which it is.
+        domain: False where no value is wanted.
+        affine: A volume's map from voxels to space.
+        step: Between the values that the file can hold, if they are scaled integers.
+        source: A table's `tables.Source`, from which any format of tables is written.
+        notes: What the reader assumed, for the user to check.
+    """
+
+    values: Array
+    write: Callable[..., None]
+    labelled: Labelled | None = None
+    time_axis: int | None = None
+    domain: Array | None = None
+    affine: Array | None = None
+    step: float = 0.0
+    source: Any = None
+    notes: list[str] = field(default_factory=list)
+
+
+def check_declared_size(path: Path, shape: Sequence[int], itemsize: int = 8) -> None:
+    """Refuse, before reading it, an array that could not be filled within the memory limit."""
+    shape = tuple(map(int, shape))
+    what = f"{path} holds an array of shape {shape}. Filling it"
+    require_memory(_COPIES * itemsize * prod(shape), what, "Fill a part at a time")
+
+
+def choose_variable(path: Path, shapes: Mapping[str, Sequence[int]], options: ReadOptions) -> str:
+    """Return the variable named, or the only one that is more than a vector, or than a number."""
+    listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items()) or "none"
+    if options.variable is not None:
+        if options.variable not in shapes:
+            raise ValueError(
+                f"{path} has no numeric variable {options.variable!r}. Choose among: {listing}"
+            )
+        return options.variable
+    orders = {name: min(sum(n > 1 for n in shape), 2) for name, shape in shapes.items()}
+    wide = [name for name, order in orders.items() if order == max(1, *orders.values())]
+    if len(wide) != 1:
+        raise ValueError(
+            f"Name the array to read from {path} with --variable (--mask-variable for a mask). "
+            f"Its numeric arrays: {listing}"
+        )
+    return wide[0]
+
+
+def require_extra(module: str, extra: str, path: Path | str) -> Any:
+    """Import what a file's format needs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise ImportError(f"{path} needs the {extra} extra: pip install '.[{extra}]'") from None

@@ -1,0 +1,227 @@
+"""Delimited text as people save it: the one place that decodes it and splits it into cells."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
+from pathlib import Path
+from typing import Any
+
+from krettah.core.atomic import writing
+from krettah.core.resources import memory_limit, require_memory
+from krettah.tables.numbers import is_number
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = "\t;|,"  # the comma is last, since numbers may contain it
+_BYTES_PER_BYTE = 10  # of memory, for a table of short cells
+_JUDGED_LINES = 300  # by which the delimiter is found
+_BLANKS = " "  # the delimiter that stands for any run of blanks
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+# Whole words of high bytes, the lead bytes of Japanese, or a UTF-8 letter.
+_NOT_WESTERN = rb"[\x80-\x9f\xa1-\xff]{3}|[\x81\x83\x88\x89\x8d\x8f\x90]|[\xc3-\xc5][\x80-\xbf]"
+_FORMULA = re.compile(r"[=+@]|-(?![-.,]*$)")
+_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:[\d:.]+(?: [AP]M)?|\S+)')
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file was written, so that a copy can be written alike."""
+
+    encoding: str = "utf-8"
+    delimiter: str = ","
+    newline: str = "\n"
+    quoted: frozenset[int] = frozenset()  # the columns whose cells are all in quotation marks
+    quoted_head: bool = False
+    comments: tuple[str, ...] = ()  # the lines that begin the file with a #, as they stand
+
+
+def _doubtful_line(raw: bytes) -> int:
+    """Return the first line that is not UTF-8, unless the file passes for Windows-1252; else 0."""
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        binary = b"\0" in raw
+        if not binary and re.search(_NOT_WESTERN, raw):
+            return raw.count(b"\n", 0, error.start) + 1
+    return 0
+
+
+def _read_bytes(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    size, what, remedy = path.stat().st_size, f"Reading {path}", "Save the numbers as .npy"
+    if not packed:
+        require_memory(_BYTES_PER_BYTE * size, what, remedy)
+        return path.read_bytes()
+    parts, size, limit = [], 0, memory_limit()
+    with gzip.open(path) as stream:
+        while _BYTES_PER_BYTE * size <= limit and (part := stream.read(1 << 24)):
+            parts.append(part)
+            size += len(part)
+    require_memory(_BYTES_PER_BYTE * size, what, remedy)
+    return b"".join(parts)
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[str]]:
+    """Return a file's text, its encoding, and notes on what had to be assumed."""
+    raw, notes = _read_bytes(path), []
+    found = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if found is None and 4 * raw[:400].count(0) > len(raw[:400]):
+        found = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    if found is None and (line := _doubtful_line(raw)):
+        raise ValueError(
+            f"{path}: line {line} is neither UTF-8 nor Western European text, or the file mixes "
+            "the two. Save it as UTF-8, or name its encoding with --encoding (such as cp1251)"
+        )
+    for name in [found] if found else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(name)
+        except (LookupError, UnicodeDecodeError):
+            continue
+        if "\0" in text.rstrip("\0") or raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            raise ValueError(f"{path} is not a text file. Save a spreadsheet as .xlsx or CSV")
+        if found is None and name != "utf-8":
+            notes.append(f"{path} is not UTF-8, and was read as {name}; see --encoding.")
+        return text.rstrip("\0").translate(_INVISIBLE), name, notes
+    raise ValueError(f"{path} cannot be read as {found}. Name its encoding with --encoding")
+
+
+def _is_formula(cell: str) -> bool:
+    return bool(_FORMULA.match(cell)) and not is_number(cell)
+
+
+def clean(cell: str) -> str:
+    """Return a cell without its padding, and with its accents composed."""
+    cell = cell.strip()
+    if cell[:1] == "'" and _is_formula(cell[1:]):  # as `as_text` wrote it
+        cell = cell[1:]
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+
+
+def as_text(label: str) -> str:
+    """Keep a spreadsheet from running a label as a formula."""
+    return f"'{label}" if label[:1] in "=+-@" and _is_formula(label) else label
+
+
+def _words(line: str, joined: bool) -> list[str]:
+    """Split at blanks. If ``joined``, a date and the clock time after it are one cell."""
+    found = _WORD.findall(line)
+    return [word for a, b in found for word in ([a or b] if a or joined else b.split() or [""])]
+
+
+def _rows(lines: Iterable[str], delimiter: str, joined: bool = True) -> Iterator[Row]:
+    if delimiter == _BLANKS:
+        yield from ((number, _words(line, joined)) for number, line in enumerate(lines, 1))
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        yield reader.line_num, cells
+
+
+def _widths(lines: Sequence[str], delimiter: str, joined: bool = True) -> list[int]:
+    rows = (cells for _, cells in _rows(lines, delimiter, joined))
+    return [len(cells) for cells in rows if "".join(cells).strip()]
+
+
+def _delimiter(lines: Sequence[str]) -> tuple[str, bool]:
+    """Return the first delimiter that divides most lines, and `_words`' second argument."""
+    if len(blanks := _widths(lines, _BLANKS)) and blanks[0] != blanks[-1]:
+        blanks = _widths(lines, _BLANKS, joined=False)
+    joined, even = blanks == _widths(lines, _BLANKS), len(set(blanks)) == 1 and blanks[0] > 1
+    for delimiter in _DELIMITERS:
+        rows = [cells for _, cells in _rows(lines, delimiter) if "".join(cells).strip()]
+        if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) > len(rows):
+            decimal = delimiter == "," and even and len(rows[0]) == 1
+            return (_BLANKS if decimal else delimiter), joined
+    if 2 * sum(width > 1 for width in _widths(lines, _BLANKS)) > len(blanks):
+        return _BLANKS, joined
+    marks = Counter(c for line in lines for c in line if c in _DELIMITERS)
+    if marks.keys() == {","} and "," not in lines[0]:  # one column, with decimal commas
+        return ";", joined
+    return (marks.most_common(1)[0][0] if marks else ","), joined
+
+
+def _quoted(lines: Sequence[str], delimiter: str) -> frozenset[int]:
+    """Return the columns that the last lines all quote."""
+    cell = re.compile(
+        rf'(?:^|{re.escape(delimiter)})(?:(")(?:[^"]|"")*"|[^{re.escape(delimiter)}]*)'
+    )
+    rows = [cell.findall(line.rstrip()) for line in lines[len(lines) // 2 :] if line.strip()]
+    columns = enumerate(zip(*rows, strict=False))
+    return frozenset(k for k, marks in columns if all(marks) and delimiter != _BLANKS)
+
+
+def stream_rows(
+    path: Path, encoding: str | None = None
+) -> tuple[Iterator[Row], Dialect, list[str]]:
+    """Return every row, with its line number and its cells as they stand."""
+    text, encoding, notes = read_text(path, encoding)
+    declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
+    newline = "\r\n" if "\r\n" in text[:100_000] else "\n"
+    packed = (text[declared.end() :] if declared else text).encode()
+
+    def lines() -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(packed), "utf-8", newline="")
+
+    def checked(function: Any) -> Iterator[Any]:
+        try:
+            yield from function()
+        except csv.Error as error:
+            raise ValueError(
+                f"{path} is not a table ({error}). Check its quotation marks"
+            ) from None
+
+    first = list(islice(lines(), _JUDGED_LINES))
+    delimiter, joined = (declared[1], True) if declared else checked(lambda: _delimiter(first))
+    dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter))
+    comments = takewhile(lambda line: re.match(r"#\s", line), first)
+    dialect = replace(
+        dialect,
+        comments=tuple(line.rstrip() for line in comments),
+        quoted_head=bool(dialect.quoted) and first[0].count('"') > first[0].count(delimiter),
+    )
+    return checked(lambda: _rows(lines(), delimiter, joined)), dialect, notes
+
+
+def read_rows(path: Path, encoding: str | None = None) -> list[Row]:
+    """Return the rows that are not blank, each with its line number and its trimmed cells."""
+    rows = ((line, list(map(clean, cells))) for line, cells in stream_rows(path, encoding)[0])
+    return [row for row in rows if any(row[1])]
+
+
+def _escaped(cells: list[str], delimiter: str, always: bool) -> list[str]:
+    special = re.compile(rf'["\r\n{re.escape(delimiter)}]')
+    if delimiter == _BLANKS:
+        return ["NA" if not c else c if _WORD.fullmatch(c) else f'"{c}"' for c in cells]
+    if not (always or special.search("".join(cells))):
+        return cells
+    return ['"' + c.replace('"', '""') + '"' if always or special.search(c) else c for c in cells]
+
+
+def write_text(
+    path: Path, head: Sequence[list[str]], parts: Iterable[Sequence[list[str]]], dialect: Dialect
+) -> None:
+    """Write some rows, and then the others in parts, each of which is a list of columns."""
+    delimiter, newline, quoted = dialect.delimiter, dialect.newline, dialect.quoted
+    with writing(path) as file, io.TextIOWrapper(file, dialect.encoding, newline="") as stream:
+        stream.writelines(line + newline for line in dialect.comments)
+        for row in head:
+            stream.write(delimiter.join(_escaped(row, delimiter, dialect.quoted_head)) + newline)
+        for part in parts:
+            columns = [_escaped(cells, delimiter, k in quoted) for k, cells in enumerate(part)]
+            lines = (delimiter.join(row) or '""' for row in zip(*columns, strict=True))
+            stream.write(newline.join(lines) + newline)

@@ -1,0 +1,1 @@
+"""The ways of filling gaps that `Imputer` mixes. `protocol` says what one must do."""

@@ -1,0 +1,1 @@
+"""Folds, weights, a correction, intervals and draws, for ingredients known only by name."""

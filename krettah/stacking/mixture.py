@@ -1,0 +1,136 @@
+"""The share of each fill, by series and by the kind of gap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from krettah.core.gaps import DEPTH_CLASSES, STRATA
+from krettah.core.weights import caution, greedy_weights, simplex_weights, tempering
+from krettah.stacking.evidence import Evidence
+from pymanopt_tt.linalg import Array
+
+_STRATUM_PRIOR = 15.0  # gaps' worth of trust that a stratum is like the next shallower
+_SERIES_PRIOR = 30.0  # and that a series is like the others
+_OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
+_GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
+_MOST_SERIES = 2000
+_CLEARLY = 1.0  # standard errors by which a series must lose to interpolation to go its own way
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Weights that add up to 1.
+
+    Attributes:
+        members: Among the KReTTaH models.
+        table: Shape ``(series or 1, strata, fills)``: among their average and the other fills.
+    """
+
+    members: Array
+    table: Array
+
+    def shares(self, series: Array, strata: Array) -> Array:
+        return self.table[series if len(self.table) > 1 else 0, strata]
+
+    def __call__(self, fills: Array, series: Array, strata: Array) -> Array:
+        return np.einsum("ij,ij->i", fills, self.shares(series, strata))
+
+
+def _grams(errors: Array, weights: Array, cells: Array, count: int) -> Array:
+    """Return each cell's weighted mean of the errors' outer products."""
+    size = errors.shape[1]
+    grams = np.zeros((count, size, size))
+    for a, b in zip(*np.triu_indices(size), strict=True):
+        grams[:, a, b] = grams[:, b, a] = np.bincount(
+            cells, weights * errors[:, a] * errors[:, b], count
+        )
+    return grams / np.maximum(np.bincount(cells, weights, count), 1e-300)[:, None, None]
+
+
+def _gap_counts(gaps: Array, cells: Array, count: int) -> Array:
+    """Count the distinct gaps in each cell, since the entries of one gap err together."""
+    return np.bincount(np.unique(gaps.astype(np.int64) * count + cells) % count, minlength=count)
+
+
+def _normalised(grams: Array) -> Array:
+    """Divide by the best single fill's mean square, so that cells of any difficulty compare."""
+    diagonal = np.diagonal(grams, axis1=-2, axis2=-1)
+    return (
+        grams
+        / np.maximum(diagonal.min(axis=-1), 1e-9 * diagonal.max(axis=-1) + 1e-300)[..., None, None]
+    )
+
+
+def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:
+    own = _normalised(_grams(errors, weights, evidence.strata, STRATA))
+    counts = _gap_counts(evidence.gaps, evidence.strata, STRATA)
+    overall = _normalised(_grams(errors, weights, 0 * evidence.strata, 1))[0]
+    shared = evidence.strata // DEPTH_CLASSES
+    outages = _gap_counts(evidence.gaps, shared, 2)[1]
+    for stratum in range(STRATA):
+        prior = own[stratum - 1] if stratum else overall
+        if stratum == DEPTH_CLASSES:
+            trust = outages / (outages + _OUTAGE_PRIOR)
+            prior = (
+                trust * _normalised(_grams(errors, weights, shared, 2))[1] + (1 - trust) * own[0]
+            )
+        trust = counts[stratum] / (counts[stratum] + _STRATUM_PRIOR)
+        own[stratum] = trust * own[stratum] + (1 - trust) * prior
+    squares = weights * errors[:, np.argmin(np.diagonal(overall))] ** 2
+    return own * (1 + caution(squares, evidence.gaps) * np.eye(len(overall)))
+
+
+def _by_series(
+    errors: Array, weights: Array, evidence: Evidence, pooled: Array, count: int
+) -> Array:
+    cells = evidence.series.astype(np.int64) * STRATA + evidence.strata
+    own = _normalised(_grams(errors, weights, cells, count * STRATA))
+    counts = _gap_counts(evidence.gaps, cells, count * STRATA)
+    trust = (counts / (counts + _SERIES_PRIOR)).reshape(count, STRATA, 1, 1)
+    return simplex_weights(trust * own.reshape(count, *pooled.shape) + (1 - trust) * pooled)
+
+
+def _protect(table: Array, errors: Array, weights: Array, evidence: Evidence) -> None:
+    """Where a series loses to interpolation, give it weights from its own errors alone."""
+    count, series = len(table), evidence.series.astype(np.int64)
+    blended = np.einsum("ij,ij->i", errors, table[series, evidence.strata])
+    excess = weights * (blended**2 - errors[:, -1] ** 2)
+    keys, gap = np.unique(evidence.gaps.astype(np.int64) * count + series, return_inverse=True)
+    by_gap, owner = np.bincount(gap, excess), keys % count
+    noise = np.sqrt(np.bincount(owner, by_gap**2, count))
+    losing = np.bincount(owner, by_gap, count) > _CLEARLY * noise
+    # A loss in short gaps says nothing of long ones.
+    cells = series * STRATA + evidence.strata
+    chosen = (np.bincount(cells, excess, count * STRATA) > 0).reshape(count, -1) & losing[:, None]
+    counted = weights * chosen.reshape(-1)[cells]
+    own = simplex_weights(_grams(errors, counted, series, count))
+    table[chosen] = own[np.nonzero(chosen)[0]]
+
+
+def learn_mixture(evidence: Evidence, weights: Array, sizes: Array, interpolates: bool) -> Mixture:
+    """Learn the weights.
+
+    Args:
+        evidence: The held-out entries.
+        weights: How much each counts.
+        sizes: For each series, what one standardised unit of error counts as.
+        interpolates: Whether the last of the other fills is interpolation.
+    """
+    truth, count = evidence.truth[:, None].astype(np.float64), len(sizes)
+    pooled = weights * sizes[evidence.series] ** 2
+    member_errors = evidence.members - truth
+    pooled *= (
+        tempering(np.sqrt(pooled) * np.median(np.abs(member_errors), axis=1), evidence.gaps) ** 2
+    )
+    members = greedy_weights(
+        (member_errors * np.sqrt(pooled)[:, None]).T, evidence.gaps, member_errors.shape[1]
+    )
+    errors = np.column_stack([member_errors @ members, evidence.others - truth])
+    grams = _by_stratum(errors, pooled, evidence)
+    pairs = _gap_counts(evidence.gaps, evidence.series, count).sum()
+    if count > _MOST_SERIES or errors.shape[1] == 1 or pairs < _GAPS_PER_SERIES * count:
+        return Mixture(members, simplex_weights(grams)[None].astype(np.float32))
+    table = _by_series(errors, weights, evidence, grams, count)
+    if interpolates:
+        _protect(table, errors, weights, evidence)
+    return Mixture(members, table.astype(np.float32))

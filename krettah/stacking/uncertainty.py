@@ -1,0 +1,151 @@
+"""The distribution of each filled value: its quantiles, and draws from it."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from krettah.core.gaps import strata
+from krettah.core.observations import Observations
+from krettah.ingredients.local.kernel import learn
+from krettah.ingredients.local.layout import candidate_layouts
+from krettah.stacking import budget
+from krettah.stacking.filling import Combination
+from krettah.stacking.spread import SCORES, learn_spread
+from krettah.stacking.stack import Ensemble
+from pymanopt_tt.linalg import Array
+
+_DRAW_WORK = 2.0  # that a local kernel learned for the draws alone may take
+_COLLINEAR = 1e-4  # of the largest variance among similar series; a direction with less is rounding
+_ENTRIES_PER_TERM = 4  # a series with fewer has mostly learned from the others
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Each entry is ``centre + size * error``, where the error has the tabulated quantiles.
+
+    Attributes:
+        sizes: Zero at the observed entries.
+        floor: Each series' values are cut off there.
+    """
+
+    centre: Array
+    sizes: Array
+    quantiles: Array
+    floor: Array
+
+    def part(self, index: Any) -> "Distribution":
+        centre, sizes = (np.ascontiguousarray(x[index]) for x in (self.centre, self.sizes))
+        return replace(self, centre=centre, sizes=sizes)
+
+    def at_scores(self, scores: Array | float) -> Array:
+        """Return the quantiles that correspond to those of a standard normal distribution."""
+        errors = np.interp(scores, SCORES, self.quantiles)
+        return np.maximum(self.centre + self.sizes * errors, self.floor).astype(self.centre.dtype)
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        score = special.ndtri((1 + level) / 2)
+        lower, upper = self.at_scores(-score), self.at_scores(score)
+        return np.minimum(lower, self.centre), np.maximum(upper, self.centre)
+
+
+def combination_of(ensemble: Ensemble) -> Combination:
+    if ensemble.combination is None:
+        raise ValueError(
+            "This model holds no calibration of its errors: it was saved by an earlier release or "
+            "as a checkpoint, or its data was too sparse or too large to form. Fit it again"
+        )
+    return ensemble.combination
+
+
+def distribution(
+    ensemble: Ensemble,
+    data: Observations,
+    changed: Collection[int],
+    threads: int,
+    fill: Array | None = None,
+) -> Distribution:
+    """Return the distribution about ``fill``, or else about the fill that is made on the way."""
+    combination, sizes = combination_of(ensemble), np.zeros(data.shape, data.values.dtype)
+    centre = ensemble.combined(data, ensemble.ingredients(data, changed, threads), sizes)
+    return Distribution(
+        centre if fill is None else data.paste(fill),
+        sizes,
+        combination.combiner.quantiles,
+        ensemble.floor(data),
+    )
+
+
+def _normal_sizes(noise: Array, rng: np.random.Generator) -> Array:
+    """Give the noise the sizes of a standard normal sample, keeping their order and the signs."""
+    sizes = np.empty(len(noise))
+    sizes[np.argsort(np.abs(noise))] = np.sort(np.abs(rng.standard_normal(len(noise))))
+    return np.copysign(sizes, noise)
+
+
+class _ParameterNoise:
+    """The part of the errors that comes from having learned on finite data.
+
+    It is shared by all of a series' gaps, so it does not average out, and Rubin's rules need it
+    to differ between draws. It is taken as that of a regression on the most similar series.
+    """
+
+    def __init__(self, filled: Array, similar: Array, counts: Array) -> None:
+        values = filled - filled.mean(axis=1, keepdims=True)
+        values /= np.abs(values).max(axis=1, keepdims=True) + np.finfo(values.dtype).tiny
+        self._values, self._similar, width = values, similar, similar.shape[1]
+        grams = np.empty((len(values), width, width))
+        for a, b in zip(*np.triu_indices(width), strict=True):
+            products = np.vecdot(values[similar[:, a]], values[similar[:, b]])
+            grams[:, a, b] = grams[:, b, a] = products / values.shape[1]
+        powers, directions = np.linalg.eigh(grams)
+        present = powers > _COLLINEAR * powers[:, -1:] + np.finfo(np.float32).tiny
+        self._whitening = directions * (present / np.sqrt(np.where(present, powers, 1)))[:, None]
+        self._terms = 1 + present.sum(axis=1)
+        self._counts = np.maximum(counts, _ENTRIES_PER_TERM * self._terms)
+
+    def added_to(
+        self, scores: Array, series: Array, times: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return standard normal scores of which the due share is such noise."""
+        level, scale, *rest = rng.standard_normal((2 + self._similar.shape[1], len(self._counts)))
+        noise = level[series]
+        for k, slopes in enumerate(np.einsum("sij,js->is", self._whitening, rest)):
+            noise += slopes[series] * self._values[self._similar[series, k], times]
+        own = np.sqrt(1 - self._terms / self._counts) * np.exp(scale / np.sqrt(2 * self._counts))
+        return own[series] * scores + noise / np.sqrt(self._counts)[series]
+
+
+def correlated_scores(
+    ensemble: Ensemble, data: Observations, fill: Array, count: int, seed: int, threads: int
+) -> Iterator[Array]:
+    """Yield tensors of standard normal scores, correlated in the gaps as the errors are there.
+
+    Each is a local kernel's draw less its mean, brought to unit size, with `_ParameterNoise`.
+    """
+    combination = combination_of(ensemble)
+    axes, seen = combination.axes, data.mask()
+    kernels = [
+        each for each in combination.kernels if each.layout.joined == tuple(axes.within[:-1])
+    ]
+    layout = kernels[-1].layout if kernels else candidate_layouts(data.shape, axes)[0]
+    schedule = budget.affordable_schedule(layout, data.shape, _DRAW_WORK)
+    gaps = np.flatnonzero(~seen)
+    (series, times), classes = axes.locate(gaps, data.shape), strata(seen, axes).reshape(-1)[gaps]
+    counts = np.count_nonzero(axes.as_matrix(seen), axis=1)
+    learning = _ParameterNoise(axes.as_matrix(fill), combination.similar, counts)
+    places, rng = layout.locate(gaps, data.shape), np.random.default_rng(seed)
+    kernel = kernels[-1] if kernels else learn(data, layout, schedule, seed, threads=threads)[0]
+    mean = kernel.fill(data, schedule.mean_steps, threads).series.reshape(-1)[places]
+    for _ in range(count):
+        scores = np.zeros(data.size, np.float32)
+        if len(gaps):
+            draw = kernel.fill(data, schedule.mean_steps, threads, int(rng.integers(2**31)))
+            noise = draw.series.reshape(-1)[places] - mean
+            noise = np.where(np.isnan(noise), rng.standard_normal(len(gaps)), noise)
+            spread = learn_spread(noise, series, classes, len(combination.levels.scale))
+            noise = _normal_sizes(noise / spread(series, classes), rng)
+            scores[gaps] = learning.added_to(noise, series, times, rng)
+        yield scores.reshape(data.shape)
