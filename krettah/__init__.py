@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from krettah.estimator import KReTTaH
     from krettah.formats.graphs import read_graph
     from krettah.imputer import Imputer, impute
+    from krettah.ingredients.protocol import Ingredient
     from krettah.loading import load
     from krettah.model.line_search import Armijo
     from krettah.objective.incidence import incidence_matrices
@@ -28,6 +29,7 @@ __all__ = [
     "Armijo",
     "GraphFlow",
     "Imputer",
+    "Ingredient",
     "KReTTaH",
     "Kernel",
     "Regularizer",
@@ -48,6 +50,7 @@ __all__ = [
 _HOMES = {
     "estimator": ["KReTTaH"],
     "imputer": ["Imputer", "impute"],
+    "ingredients.protocol": ["Ingredient"],
     "loading": ["load"],
     "objective.incidence": ["incidence_matrices"],
     "objective.kernels": ["Kernel"],

@@ -5,9 +5,9 @@ import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import TransformerTags
 
 from krettah.core.atomic import PathLike
@@ -53,6 +53,14 @@ def _mask_and_samples(data: Any, y: Any, mask: Any) -> tuple[Any, bool]:
     return None, True
 
 
+def _modelled(values: Array) -> Array:
+    if np.isnan(values).any():
+        raise ValueError(
+            "Without KReTTaH there are values for the gaps alone. Use transform, or predict there"
+        )
+    return values
+
+
 class Fitted(BaseEstimator):
     """An estimator whose ``model_`` can reconstruct a tensor."""
 
@@ -65,6 +73,7 @@ class Fitted(BaseEstimator):
     dtype_: str
     _labels: Labels
     _recognition: Recognition
+    _container: str | None = None
 
     def _fit(self, source: Input, **options: Any) -> None:
         raise NotImplementedError
@@ -196,7 +205,7 @@ class Fitted(BaseEstimator):
 
         For a frame, they are in its rows and its columns of values.
         """
-        tensor = self._clip(self._fitted_model().reconstruct(self.dtype_))
+        tensor = self._clip(_modelled(self._fitted_model().reconstruct(self.dtype_)))
         tensor = tensor if self._labels.placement is None else self._labels.placement.take(tensor)
         return tensor[:, 0] if self._labels.flat else tensor
 
@@ -212,7 +221,7 @@ class Fitted(BaseEstimator):
             np.broadcast_to(each, model.shape)[index]
             for each in labels.bounds(self.bounds, model.shape)
         )
-        return np.asarray(np.clip(model.predict(positions), *bounds))
+        return np.asarray(np.clip(_modelled(model.predict(positions)), *bounds))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the fitted columns; "x0", "x1" and so on if they had none."""
@@ -230,21 +239,21 @@ class Fitted(BaseEstimator):
     def set_output(self, *, transform: str | None = None) -> Self:
         """Choose "pandas" for a DataFrame from any matrix, or "default" for the input's type."""
         if transform is not None:
-            check_choice(transform, "transform", ("default", "pandas"))
-            self._sklearn_output_config = {"transform": transform}  # `clone` copies this name
+            check_choice(transform, "transform", ("default", "pandas", "polars"))
+            self._container = transform
         return self
 
-    def _output(self, filled: Any) -> Any:
-        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
-        if (chosen or get_config()["transform_output"]) != "pandas" or not isinstance(
-            filled, np.ndarray
-        ):
-            return filled
-        if filled.ndim != 2 or filled.shape[1] != self.n_features_in_:
-            return filled
-        import pandas as pd
+    def __sklearn_clone__(self) -> Self:
+        return super().__sklearn_clone__().set_output(transform=self._container)
 
-        return pd.DataFrame(filled, columns=self.get_feature_names_out())
+    def _output(self, filled: Any) -> Any:
+        """Have scikit-learn wrap a matrix. Its mixin would wrap tensors, and rename ``data``."""
+        if not isinstance(filled, np.ndarray) or filled.shape[1:] != (self.n_features_in_,):
+            return filled
+        wrapper = FunctionTransformer(feature_names_out=lambda *_: self.get_feature_names_out())
+        if self._container is not None:
+            wrapper.set_output(transform=self._container)
+        return wrapper.fit_transform(filled)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

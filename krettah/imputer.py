@@ -2,7 +2,8 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,14 +12,9 @@ import numpy as np
 from krettah.base import Fitted
 from krettah.core.atomic import PathLike
 from krettah.core.cautions import warn_of_background, warn_of_empty_slices, warn_of_markers
-from krettah.core.checks import (
-    check_choice,
-    check_count,
-    check_level,
-    check_weight,
-    draw_seed,
-)
+from krettah.core.checks import check_choice, check_count, check_level, check_weight, draw_seed
 from krettah.core.containers import Input
+from krettah.core.control import Control
 from krettah.core.hints import axes_of, check_domain, duration_steps
 from krettah.core.interrupts import gentle_interrupts
 from krettah.core.labels import Labels, Matched
@@ -28,29 +24,24 @@ from krettah.core.places import series_places
 from krettah.core.recognition import Recognition, digest
 from krettah.core.resources import serial_blas
 from krettah.estimator import KReTTaH
-from krettah.ingredients.low_rank.describe import describe
-from krettah.ingredients.low_rank.trial import Control, Graph
-from krettah.model.parameters import from_specification
+from krettah.ingredients.low_rank.members import Member
+from krettah.ingredients.protocol import Graph
+from krettah.ingredients.registry import REGISTRY, selected
 from krettah.objective.incidence import edge_list, match_edges
 from krettah.saving.archive import refusing_damage
+from krettah.saving.checkpoint import Checkpoint
 from krettah.saving.schema import Record, optional
 from krettah.stacking import schema
 from krettah.stacking.budget import EFFORTS, total_work
 from krettah.stacking.exploring import Exploration, Progress
-from krettah.stacking.learning import Learned, learn_ensemble, provisional
-from krettah.stacking.stack import Ensemble
+from krettah.stacking.learning import Learned, learn_stack, provisional
+from krettah.stacking.stack import Stack
 from krettah.stacking.stream import Stream, update
 from krettah.stacking.survey import Survey, is_dense
-from krettah.stacking.uncertainty import (
-    Distribution,
-    combination_of,
-    correlated_scores,
-    distribution,
-)
+from krettah.stacking.uncertainty import Distribution, correlated_scores, distribution
 from krettah.summary import summarize
 from pymanopt_tt.linalg import Array
 
-_CLONE_STEPS = (15, 200)  # a member's max_iter is the steps that led to it, within these
 _BASELINE_SLACK = 1.05  # interpolation is an ingredient, so a tie with it is no fault
 _EXACT = 1e-6
 # The attributes that are saved as they are, each without its last underscore.
@@ -64,8 +55,6 @@ _REPORT = (
     "baseline_error",
     "time_axis",
     "periods",
-    "settings",
-    "trials",
     "interrupted",
 )
 
@@ -103,6 +92,9 @@ class Imputer(Fitted):
         n_jobs: How many fits run at once. None uses as many as BLAS has threads.
         random_state: Seeds the held-out entries, the landmarks and the starts.
         callback: Called, from any thread, with the fraction of the work done so far.
+        ingredients: By name, your own ways of filling: each a function from an array with NaN to
+            a filled one, or an `Ingredient`. They are judged on the same held-out entries, and
+            kept if they help. "drop" leaves out one of ours, as in ``{"KReTTaH": "drop"}``.
 
     Attributes:
         estimated_error_: The NRMSE on held-out entries that chose nothing, which estimates that
@@ -110,9 +102,10 @@ class Imputer(Fitted):
         series_errors_: The same as each series' RMSE, in its own units. It has the data's shape
             without the axes along which a series runs.
         series_baseline_errors_: The same for the simple method that suits each series best.
-        shares_: The mean weight, over the gaps, of "KReTTaH", "local kernel" and "interpolation".
-        ingredient_errors_: The NRMSE of "KReTTaH" alone, of the "local kernel" alone if it was
-            kept, and of their "mixture" before the correction.
+        shares_: The mean weight, over the gaps, of "KReTTaH", "local kernel", "interpolation"
+            and your own ingredients.
+        ingredient_errors_: The NRMSE of each that was kept, alone, and of their "mixture" before
+            the correction.
         estimators_: The fitted `KReTTaH` models, heaviest first.
         weights_: Their weights within KReTTaH's share.
         baseline_: The name of the best simple method on the held-out entries.
@@ -135,7 +128,7 @@ class Imputer(Fitted):
         "rounding",
     )
 
-    model_: Ensemble
+    model_: Stack
     estimated_error_: float
     series_errors_: Array
     series_baseline_errors_: Array
@@ -168,6 +161,7 @@ class Imputer(Fitted):
         max_gap: int | str | None = None,
         leave_empty: bool = False,
         rounding: bool = False,
+        ingredients: Mapping[str, Any] | None = None,
     ) -> None:
         self.time_axis = time_axis
         self.effort = effort
@@ -184,6 +178,7 @@ class Imputer(Fitted):
         self.max_gap = max_gap
         self.leave_empty = leave_empty
         self.rounding = rounding
+        self.ingredients = ingredients
 
     def _graph(self, source: Input, time_axis: int | None) -> Graph | None:
         if self.edges is None:
@@ -209,7 +204,13 @@ class Imputer(Fitted):
         graph, dense = self._graph(source, time_axis), is_dense(data)
         axes = axes_of(source, time_axis, self.period, graph.axis if graph else None, dense, seed)
         places = series_places(source, axes, self.coordinates, self.adjacency)
-        return Survey(data, axes, domain, graph, places, bool(data.values.min() >= 0), dense)
+        positive = bool(data.values.min() >= 0)
+        survey = Survey(data, axes, domain, graph, places, positive, dense, source.flat)
+        if self.max_gap is None and not self.leave_empty:
+            return survey
+        # The gaps that stay open leave the domain, so that no held-out gap copies them.
+        wanted = ~self._left_open(~data.mask(), axes.within, source)
+        return replace(survey, domain=wanted if domain is None else wanted & domain)
 
     def _longest_gap(self, source: Input, along: int) -> int:
         if not isinstance(self.max_gap, str):
@@ -229,24 +230,18 @@ class Imputer(Fitted):
             left |= long_gaps(wanted, time, self._longest_gap(source, time[-1]))
         return left
 
-    def _narrowed(self, survey: Survey, source: Input) -> Survey:
-        """Take the gaps that stay open out of the domain, so that no held-out gap copies them."""
-        if self.max_gap is None and not self.leave_empty:
-            return survey
-        wanted = ~self._left_open(~survey.data.mask(), survey.axes.within, source)
-        return replace(survey, domain=wanted if survey.domain is None else wanted & survey.domain)
-
     def _finished(self, tensor: Array, data: Observations, source: Input) -> Array:
         within = self._labels.free or (int(np.argmax(data.shape)),)
         if self.rounding:
-            observed = data.paste(np.full(data.shape, np.nan, data.values.dtype))
-            tensor = rounded_like(tensor, observed, within)
+            tensor = rounded_like(tensor, data.dense(), within)
         tensor = super()._finished(tensor, data, source)
         if self.max_gap is not None or self.leave_empty:
             tensor[self._left_open(~data.mask(), within, source)] = np.nan
         return tensor
 
-    def _control(self, work: float, done: float) -> Control:
+    def _control(self, work: float) -> Control:
+        done, lock = 0.0, threading.Lock()
+
         def on_work(more: float) -> None:
             nonlocal done
             with lock:
@@ -254,65 +249,51 @@ class Imputer(Fitted):
                 if self.callback is not None:
                     self.callback(min(done / work, 0.99))
 
-        lock = threading.Lock()
         return Control(on_work)
 
-    def _set_ensemble(self, ensemble: Ensemble, estimators: list[Record]) -> None:
-        self.model_, self.weights_, self.estimators_ = ensemble, np.array(ensemble.weights), []
-        for specification, model, own in zip(
-            ensemble.specifications, ensemble.models, estimators, strict=True
-        ):
-            estimator = KReTTaH(**from_specification(specification))
-            estimator.set_params(max_iter=own["max_iter"], random_state=own["random_state"])
-            estimator._set_model(model, own["history"], "max_iter")
-            labels, time = self._labels, specification.time_axis
-            free = tuple(axis for axis in labels.free if axis == time)
-            # Which series the other free axes hold is known only by a digest of their labels.
-            labels = replace(
-                labels, free=free, labels=labels.labels if free == labels.free else None
-            )
-            if self.bounds is not None:
-                low, high = self._labels.bounds(self.bounds, model.shape)
-                plain = low.size == high.size == 1 or labels.placement is not None
-                estimator.bounds = self.bounds if plain else (low, high)
-            estimator._remember(
-                labels, replace(self._recognition, positions=np.zeros(0, int)), self.dtype_
-            )
-            self.estimators_.append(estimator)
+    def _estimator(self, member: Member) -> KReTTaH:
+        estimator, labels = member.estimator(self.model_.seed), self._labels
+        if self.bounds is not None:
+            low, high = labels.bounds(self.bounds, labels.shape)
+            plain = low.size == high.size == 1 or labels.placement is not None
+            estimator.bounds = self.bounds if plain else (low, high)
+        free = tuple(axis for axis in labels.free if axis == member.specification.time_axis)
+        # Which series the other free axes hold is known only by a digest of their labels.
+        labels = replace(labels, free=free, labels=labels.labels if free == labels.free else None)
+        recognition = replace(self._recognition, positions=np.zeros(0, int))
+        estimator._remember(labels, recognition, self.dtype_)
+        return estimator
 
-    def _set_learned(
-        self, learned: Learned, source: Input, survey: Survey, progress: Progress
-    ) -> None:
+    def _set_stack(self, stack: Stack) -> None:
+        self.model_, models = stack, stack.parts.get("KReTTaH")
+        self.weights_ = np.array(models.weights if models else [])
+        self.estimators_ = list(map(self._estimator, models.states if models else ()))
+        self.settings_ = [each for part in stack.parts.values() for each in part.settings]
+        self.trials_ = [each for part in stack.parts.values() for each in part.trials]
+
+    def _set_learned(self, learned: Learned, source: Input, survey: Survey) -> None:
         data, axes, scores = survey.data, survey.axes, learned.scores
-        recognition = Recognition.of(data, learned.ensemble.predict)
+        recognition = Recognition.of(data, learned.stack.predict)
         self._remember(Labels.of(source, axes.within), recognition, data.values.dtype.name)
-        steps = [int(np.clip(member.trial.steps, *_CLONE_STEPS)) for member in learned.members]
-        self._set_ensemble(
-            learned.ensemble,
-            [
-                {"max_iter": count, "random_state": progress.seed, "history": member.history}
-                for member, count in zip(learned.members, steps, strict=True)
-            ],
-        )
+        self._set_stack(learned.stack)
         self.estimated_error_, self.ingredient_errors_ = scores.error, scores.parts
         sizes = [] if source.flat else [data.shape[axis] for axis in axes.across]
         self.series_errors_, self.series_baseline_errors_ = (
-            np.zeros(0) if learned.ensemble.combination is None else errors.reshape(sizes)
+            np.zeros(0) if learned.stack.combiner is None else errors.reshape(sizes)
             for errors in (scores.series_errors, scores.series_baselines)
         )
         self.baseline_ = min(scores.baselines, key=scores.baselines.__getitem__)
         self.baseline_error_, self.shares_ = scores.baselines[self.baseline_], learned.shares
-        self.time_axis_, self.periods_, self.trials_ = axes.time, axes.periods, progress.trials
+        self.time_axis_, self.periods_ = axes.time, axes.periods
         self.interrupted_, self._stream = False, None
-        self.settings_ = [
-            {
-                "weight": member.weight,
-                "error": member.trial.error,
-                "alpha": [kernel.alpha for kernel in member.model.kernels],
-                **describe(member.trial.specification, data.shape),
-            }
-            for member in learned.members
-        ]
+
+    def _progress(self, saver: Checkpoint | None) -> Progress:
+        seed = draw_seed(self.random_state)
+        if saver is None or saver.earlier is None:
+            return Progress(seed)
+        with refusing_damage(saver.path):
+            record = saver.earlier["checkpoint"]["progress"]
+            return Progress(int(record["seed"]), dict(record["searches"]), saver.path)
 
     def _fit(  # type: ignore[override]
         self, source: Input, checkpoint: PathLike | None = None, domain: Any = None
@@ -320,45 +301,41 @@ class Imputer(Fitted):
         check_choice(self.effort, "effort", tuple(EFFORTS))
         self._check_bounds(source)
         seconds = optional(lambda given: check_weight(given, "time_budget"), self.time_budget)
-        domain = check_domain(domain, source)
+        ingredients, domain = selected(self.ingredients), check_domain(domain, source)
         saver = self._checkpoint(checkpoint, source.observations, domain)
-        progress, so_far = Progress(draw_seed(self.random_state)), None
-        if saver and saver.earlier:
-            with refusing_damage(saver.path):
-                progress = schema.read_progress(saver.earlier["checkpoint"]["progress"])
+        progress, so_far = self._progress(saver), None
         survey = self._survey(source, domain, progress.seed)
-        survey = self._narrowed(survey, source)
         warn_of_empty_slices(source, survey.domain)
         warn_of_markers(source)
         if survey.dense and not self.leave_empty:
             warn_of_background(source, survey.axes, survey.domain)
-        saved = schema.write_progress(progress)
+        saved = {"seed": progress.seed, "searches": progress.searches}
 
         def on_round(exploration: Exploration) -> None:
-            nonlocal so_far, saved
+            nonlocal so_far
             so_far = exploration
             if saver:
-                saved = schema.write_progress(progress)
+                saved["searches"] = exploration.progress()
                 if learned := provisional(exploration):
-                    self._set_learned(learned, source, survey, progress)
+                    self._set_learned(learned, source, survey)
                 saver.save(self._write() if learned else None, saved)
 
-        work = total_work(survey.data, self.effort)
-        control = self._control(work, progress.work)
+        control = self._control(work := total_work(survey.data, self.effort))
         with gentle_interrupts(control.interrupt):
             try:
-                learned = learn_ensemble(
-                    survey, progress, work, seconds, self.n_jobs, control, on_round
+                learned = learn_stack(
+                    survey, ingredients, progress, work, seconds, self.n_jobs, control, on_round
                 )
             except KeyboardInterrupt:
                 control.interrupt()
                 if so_far is None or (found := provisional(so_far)) is None:
                     raise
                 learned = found
-        self._set_learned(learned, source, survey, progress)
+        self._set_learned(learned, source, survey)
         self.interrupted_ = control.interrupted
         if saver and not self.interrupted_:
-            saver.save(self._write(), saved)
+            with suppress(ValueError):  # the state of the caller's ingredient may be code
+                saver.save(self._write(), saved)
         if self.callback is not None:
             self.callback(1.0)
         if self.interrupted_:
@@ -395,32 +372,23 @@ class Imputer(Fitted):
 
     def _distribution(self, source: Input, matched: Matched) -> Distribution:
         with serial_blas() as threads:
-            if self._stream is None or (found := self._streamed(source, matched)) is None:
-                return distribution(
-                    self.model_,
-                    matched.data,
-                    self._changed(matched),
-                    threads,
-                    self._stored(matched),
-                )
-            return self._stream.distribution(self.model_, found[0], threads).part(found[1])
+            if self._stream is not None and (found := self._streamed(source, matched)):
+                return self._stream.distribution(self.model_, found[0], threads).part(found[1])
+            task = self.model_.task(matched.data, self._changed(matched), threads)
+            return distribution(self.model_, task, self._stored(matched.data))
 
-    def _stored(self, matched: Matched) -> Array | None:
+    def _stored(self, data: Observations) -> Array | None:
         """Return the fill that `fit` made, if this is the very data that it had."""
-        data = matched.data
-        return (
-            self.model_.reconstruct(data.values.dtype)
-            if digest(data) == self._recognition.digest
-            else None
-        )
+        same = digest(data) == self._recognition.digest
+        return self.model_.reconstruct(data.values.dtype) if same else None
 
     def _fill_other(self, source: Input, matched: Matched) -> Array:
-        if (stored := self._stored(matched)) is not None:
+        if (stored := self._stored(matched.data)) is not None:
             return stored
         if self._stream is not None:
             return self._distribution(source, matched).centre
         with serial_blas() as threads:
-            return self.model_.fill(matched.data, self._changed(matched), threads)
+            return self.model_.fill(self.model_.task(matched.data, self._changed(matched), threads))
 
     def interval(self, data: Any, level: float = 0.9, *, mask: Any = None) -> tuple[Any, Any]:
         """Return lower and upper bounds that hold each missing value with this probability.
@@ -443,11 +411,10 @@ class Imputer(Fitted):
     def _draws(self, data: Any, count: int, seed: int, mask: Any = None) -> Iterator[Any]:
         source, matched = self._match(data, mask)
         found = self._distribution(source, matched)
-        found = replace(found, sizes=combination_of(self.model_).combiner.draw_scale * found.sizes)
+        found = replace(found, sizes=self.model_.calibration()[1].draw_scale * found.sizes)
         with serial_blas() as threads:
-            for scores in correlated_scores(
-                self.model_, matched.data, found.centre, count, seed, threads
-            ):
+            task = replace(self.model_.task(matched.data, (), threads), seed=seed)
+            for scores in correlated_scores(self.model_, REGISTRY, task, found.centre, count):
                 yield self._wrap(source, matched, found.at_scores(scores))
 
     def partial_fit(self, data: Any, y: Any = None, *, mask: Any = None) -> Self:
@@ -461,11 +428,10 @@ class Imputer(Fitted):
         source = self._input(data, y, mask, further=not first)
         if first:
             self._fit(source)
-        matched = self._labels.match(source)
-        seed = self.estimators_[0].random_state
+        matched, ingredients = self._labels.match(source), selected(self.ingredients)
         with serial_blas() as threads:
             stream = update(
-                self._stream, self.model_, matched.data, seed, self.n_jobs, threads, first
+                self._stream, self.model_, matched.data, ingredients, self.n_jobs, threads, first
             )
         times = source.times(matched.order[stream.axis])
         self._stream = stream.expecting(times)
@@ -474,23 +440,16 @@ class Imputer(Fitted):
     def _write(self) -> Record:
         return {
             "source": self._write_source(),
-            "ensemble": schema.write_ensemble(self.model_),
-            "estimators": [
-                {
-                    "max_iter": each.max_iter,
-                    "random_state": each.random_state,
-                    "history": each.history_,
-                }
-                for each in self.estimators_
-            ],
+            "stack": schema.write_stack(self.model_),
             "stream": optional(schema.write_stream, self._stream),
             "report": {name: getattr(self, f"{name}_") for name in _REPORT},
         }
 
     def _read(self, record: Record) -> None:
         self._read_source(record["source"])
-        self._set_ensemble(schema.read_ensemble(record["ensemble"]), record["estimators"])
-        self._stream = optional(schema.read_stream, record["stream"])
+        ingredients = REGISTRY | selected(self.ingredients)
+        self._set_stack(schema.read_stack(record["stack"], ingredients))
+        self._stream = optional(lambda own: schema.read_stream(own, ingredients), record["stream"])
         for name in _REPORT:
             setattr(self, f"{name}_", record["report"][name])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from krettah.ingredients.low_rank.describe import short_repr
+from krettah.core.checks import short_repr
 
 _SHOWN_MODELS = 3
 _SHOWN_SERIES = 12  # of more series, only the range of their errors is given
@@ -31,8 +31,7 @@ def series_names(imputer: Any) -> list[str]:
 
 def shares_text(imputer: Any) -> str:
     text = ", ".join(f"{name} {share:.0%}" for name, share in imputer.shares_.items())
-    combination = imputer.model_.combination
-    if combination is not None and combination.combiner.corrections:
+    if (combiner := imputer.model_.combiner) is not None and combiner.corrections:
         gain = 1 - imputer.estimated_error_ / imputer.ingredient_errors_["mixture"]
         text += f"; a correction from each gap's surroundings removes {gain:.1%} of the error"
     return text
@@ -40,7 +39,7 @@ def shares_text(imputer: Any) -> str:
 
 def _series_line(imputer: Any) -> list[str]:
     errors = np.ravel(imputer.series_errors_)
-    if imputer.model_.combination is None:
+    if imputer.model_.combiner is None:
         return []
     if 1 < len(errors) <= _SHOWN_SERIES:
         listed = ", ".join(
@@ -63,10 +62,13 @@ def summarize(imputer: Any) -> str:
         f"Best simple baseline:    {imputer.baseline_error_:.4g} ({imputer.baseline_})",
         f"Time axis: {time}",
         _wrapped(f"Shares: {shares_text(imputer)}"),
-        f"KReTTaH averages {len(imputer.settings_)} of {len(imputer.trials_)} fits; the main ones:",
     ]
-    for settings in imputer.settings_[:_SHOWN_MODELS]:
-        lines.append(
-            _wrapped(", ".join(f"{k}={short_repr(v)}" for k, v in settings.items()), "  - ")
-        )
+    for name, part in imputer.model_.parts.items():
+        if part.settings:
+            lines += [
+                f"{name} averages {len(part.settings)} of {len(part.trials)} fits; the main ones:"
+            ]
+        for settings in part.settings[:_SHOWN_MODELS]:
+            text = ", ".join(f"{key}={short_repr(value)}" for key, value in settings.items())
+            lines.append(_wrapped(text, "  - "))
     return "\n".join(lines)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from krettah.cli.console import Notes, plain_warnings
 from krettah.cli.filling import fill_file
+from krettah.cli.flags import with_flags
 from krettah.cli.outputs import output_paths
 from krettah.core.resources import MEMORY_VARIABLE
 from krettah.formats.endings import split_ending
@@ -65,7 +66,7 @@ def _fill(arguments: Namespace) -> Outcome:
             Path(arguments.output).parent.mkdir(parents=True, exist_ok=True)
             return fill_file(arguments, notes, resumed=True)[0], list(notes), True
         except Exception as error:  # whatever it is, the other files are still filled
-            return str(error) or type(error).__name__, list(notes), False
+            return with_flags(str(error)) or type(error).__name__, list(notes), False
 
 
 def _on_cluster(address: str, each: Sequence[Namespace]) -> Iterator[tuple[Namespace, Outcome]]:

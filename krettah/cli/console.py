@@ -9,6 +9,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from krettah.cli.flags import with_flags
+from krettah.core.cautions import MarkerWarning
+
 _listening = threading.local()  # a cluster's worker fills several files at once, each on a thread
 
 
@@ -18,14 +21,16 @@ class Notes(list[str]):
     aloud = True
 
     def say(self, text: str) -> None:
-        self.append(text)
+        self.append(text := with_flags(text))
         if self.aloud:
             tqdm.write(text, file=sys.stderr)
 
 
-def _show(message: Any, *unused: Any, **options: Any) -> None:
+def _show(message: Any, category: type, *unused: Any, **options: Any) -> None:
     notes: Any = getattr(_listening, "notes", Notes())
-    notes.say(f"Warning: {message}")
+    notes.say(
+        f"Warning: {message}" + " or name it with --missing-value" * (category is MarkerWarning)
+    )
 
 
 @contextmanager

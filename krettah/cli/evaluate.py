@@ -34,7 +34,7 @@ def run(arguments: Namespace, notes: Notes) -> int:
     fills["KReTTaH"] = filled.reshape(-1)[test.positions]
     print(f"Hid {len(test):,} of {len(data):,} observed entries, in the pattern of the gaps.\n")
     print(error_table({name: relative_error(fill, test.values) for name, fill in fills.items()}))
-    if job.is_calibrated and model.model_.combination is not None:
+    if job.is_calibrated and model.model_.combiner is not None:
         bounds = model.interval(job.labelled(values), arguments.interval)
         lower, upper = (bound.reshape(-1)[test.positions] for bound in bounds)
         covered = np.mean((lower <= test.values) & (test.values <= upper))

@@ -36,7 +36,7 @@ def _page(job: Job, model: Any, values: Array, filled: Array, notes: Notes) -> s
 
     arguments, band = job.arguments, None
     drawn = job.dataset.affine is None and getattr(model, "time_axis_", None) is not None
-    if drawn and model.model_.combination is not None:
+    if drawn and model.model_.combiner is not None:
         level = arguments.interval or _REPORT_LEVEL
         lower, upper = map(job.whole, model.interval(job.labelled(values), level))
         band = Band(level, lower, upper)

@@ -15,6 +15,7 @@ from krettah.formats.endings import read
 from krettah.formats.graphs import read_adjacency, read_coordinates, read_graph
 from krettah.formats.masks import read_brain, read_censored, read_mask
 from krettah.imputer import Imputer
+from krettah.ingredients.registry import REGISTRY
 from krettah.loading import load
 from krettah.objective.incidence import Edge
 from pymanopt_tt.linalg import Array
@@ -66,10 +67,15 @@ def _bound(given: list[str], flag: str, dataset: Dataset) -> Any:
     return rest
 
 
+def _ingredient(text: str) -> str:
+    """Return an ingredient's name, typed in any case and perhaps with a hyphen for a space."""
+    return next((n for n in REGISTRY if n.lower() == text.lower().replace("-", " ")), text)
+
+
 def _saved_model(arguments: Namespace) -> Any:
     if not getattr(arguments, "model", None):
         return None
-    searching = ("checkpoint", "time_budget", "graph", "coordinates", "adjacency", *_FIXED)
+    searching = ("checkpoint", "time_budget", "drop", "graph", "coordinates", "adjacency", *_FIXED)
     if given := [name for name in searching if getattr(arguments, name) is not None]:
         flag = given[0].removeprefix("n_").replace("_", "-")
         raise ValueError(f"--model fills with what was learned, so drop --{flag}")
@@ -175,6 +181,8 @@ class Job:
         fixed = {name: value for name in _FIXED if (value := getattr(arguments, name)) is not None}
         if not fixed:
             search = {"effort": arguments.effort, "time_budget": arguments.time_budget}
+            if arguments.drop:
+                search["ingredients"] = dict.fromkeys(map(_ingredient, arguments.drop), "drop")
             if arguments.coordinates:
                 search["coordinates"] = read_coordinates(arguments.coordinates)
             if arguments.adjacency:
@@ -187,11 +195,11 @@ class Job:
                 **search,
                 **common,
             )
-        places = arguments.coordinates or arguments.adjacency
-        if self.edges or places or arguments.time_budget or arguments.effort != "default":
+        searching = arguments.coordinates or arguments.adjacency or arguments.drop
+        if self.edges or searching or arguments.time_budget or arguments.effort != "default":
             raise ValueError(
-                "--graph, --coordinates, --adjacency, --effort and --time-budget need the search: "
-                "drop --ranks and the like"
+                "--graph, --coordinates, --adjacency, --drop, --effort and --time-budget need the "
+                "search: drop --ranks and the like"
             )
         if period := self._period():
             fixed["period"] = int(period) if period.isdigit() else period
@@ -220,7 +228,7 @@ class Job:
     def is_calibrated(self) -> bool:
         """Whether the model will have intervals."""
         if self.saved is not None:
-            return isinstance(self.saved, Imputer) and self.saved.model_.combination is not None
+            return isinstance(self.saved, Imputer) and self.saved.model_.combiner is not None
         return all(getattr(self.arguments, name) is None for name in _FIXED)
 
     def whole(self, result: Array) -> Array:

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-_LIMIT = "KRETTAH_MAX_MEMORY"
+from krettah.cli.flags import LIMIT, with_flags
+
 _FORMATS = (
     "text (.csv, .tsv, .txt, .dat, also .gz), .xlsx, .parquet, .nc, .npy, .npz, .mat or NIfTI"
 )
@@ -121,6 +122,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="a fifth of the default's work, or four times it",
     )
     add("--time-budget", type=float, metavar="SECONDS", help="stop at about this time")
+    add(
+        "--drop",
+        action="append",
+        metavar="NAME",
+        help="leave out an ingredient, by its name among the shares; may be repeated",
+    )
     add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     add("--jobs", type=int, metavar="N", help="fits to run at once (default: one per core)")
     add = _group(parser, "one KReTTaH model with given settings, instead of a search")
@@ -204,19 +211,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.words = ["krettah", *(sys.argv[1:] if argv is None else argv)]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail a finished run
         sys.stdout.reconfigure(errors="backslashreplace")
-    limit = os.environ.get(_LIMIT)
+    limit = os.environ.get(LIMIT)
     try:
         if getattr(arguments, "max_memory", None):
-            os.environ[_LIMIT] = arguments.max_memory
+            os.environ[LIMIT] = arguments.max_memory
         with import_module("krettah.cli.console").plain_warnings() as notes:
             return import_module(f"krettah.cli.{arguments.command}").run(arguments, notes)
     except (ImportError, MemoryError, OSError, ValueError) as error:
-        print(f"krettah: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(f"krettah: error: {with_flags(str(error)) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("krettah: interrupted before there was a result", file=sys.stderr)
         return 130
     finally:
-        os.environ.pop(_LIMIT, None)
+        os.environ.pop(LIMIT, None)
         if limit is not None:
-            os.environ[_LIMIT] = limit
+            os.environ[LIMIT] = limit

@@ -34,8 +34,7 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
         raise IsADirectoryError(f"{path} is not a regular file; give the name of one")
     if file.exists() and not overwrite:
         raise FileExistsError(
-            f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True "
-            "in Python)"
+            f"{path} exists. Choose another name, or replace it with `overwrite=True`"
         )
     if not file.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {Path(path).parent}; create it first")

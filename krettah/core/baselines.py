@@ -1,5 +1,8 @@
 """Simple ways to fill gaps, against which a model is judged. They never form the tensor."""
 
+from collections.abc import Sequence
+from math import prod
+
 import numpy as np
 
 from krettah.core.observations import Observations, regroup
@@ -29,6 +32,46 @@ def _slice_means(data: Observations, positions: Array) -> Array:
     return best * peak
 
 
+class Lines:
+    """The observed entries series by series, where a series runs along some axes, slowest first."""
+
+    def __init__(self, data: Observations, within: Sequence[int]) -> None:
+        self._order = [*(axis for axis in range(len(data.shape)) if axis not in within), *within]
+        self._length = prod(data.shape[axis] for axis in within)
+        if self._order != sorted(self._order):
+            moved = regroup(data.positions, data.shape, self._order)
+            data = Observations.from_unsorted(data.shape, moved, data.values)
+        self._known = data
+
+    def _locate(self, positions: Array) -> tuple[Array, Array]:
+        """Return positions in the order of the entries, and those at which their series start."""
+        wanted = regroup(positions, self._known.shape, self._order)
+        wanted = wanted.astype(self._known.positions.dtype)
+        return wanted, wanted // self._length * self._length
+
+    def means(self, positions: Array) -> Array:
+        """Return each position's series' mean; NaN in an empty series."""
+        start = self._locate(positions)[1]
+        first, stop = (np.searchsorted(self._known.positions, start + n) for n in (0, self._length))
+        totals = np.concatenate([[0], np.cumsum(self._known.values, dtype=np.float64)])
+        return (totals[stop] - totals[first]) / np.where(stop > first, stop - first, np.nan)
+
+    def interpolate(self, positions: Array) -> Array:
+        """Return straight lines between entries, level beyond the ends; NaN in an empty series."""
+        keys, (wanted, start) = self._known.positions, self._locate(positions)
+        if not len(keys):
+            return np.full(len(positions), np.nan)
+        found = np.searchsorted(keys, wanted)
+        before, after = np.maximum(found - 1, 0), np.minimum(found, len(keys) - 1)
+        early, late = (
+            (keys[k] >= start) & (keys[k] - start < self._length) for k in (before, after)
+        )
+        before, after = np.where(early, before, after), np.where(late, after, before)
+        share = (wanted - keys[before]) / np.maximum(keys[after] - keys[before], 1)
+        first, last = (self._known.values[k].astype(np.float64) for k in (before, after))
+        return np.where(early | late, first + share * (last - first), np.nan)
+
+
 def simple_fills(data: Observations, positions: Array, time_axis: int | None) -> dict[str, Array]:
     """Return each baseline's values at some flat positions.
 
@@ -36,27 +79,8 @@ def simple_fills(data: Observations, positions: Array, time_axis: int | None) ->
     interpolation. A series with nothing observed gets the slice mean.
     """
     fills = {"slice mean": _slice_means(data, positions)}
-    if time_axis is None:
-        return fills
-    length = data.shape[time_axis]
-    axes = [*(axis for axis in range(len(data.shape)) if axis != time_axis), time_axis]
-    known = Observations.from_unsorted(
-        data.shape, regroup(data.positions, data.shape, axes), data.values
-    )
-    keys, values = known.positions, known.values.astype(np.float64)
-    wanted = regroup(positions, data.shape, axes).astype(keys.dtype)
-    start = wanted // length * length
-    first, stop = np.searchsorted(keys, start), np.searchsorted(keys, start + length)
-    seen = stop > first
-    first, stop, wanted = first[seen], stop[seen], wanted[seen]
-    totals = np.concatenate([[0], np.cumsum(values)])
-    after = np.searchsorted(keys, wanted)
-    before, after = np.maximum(after - 1, first), np.minimum(after, stop - 1)
-    share = (wanted - keys[before]) / np.maximum(keys[after] - keys[before], 1)
-    for name, found in (
-        ("series mean", (totals[stop] - totals[first]) / (stop - first)),
-        ("interpolation", values[before] + share * (values[after] - values[before])),
-    ):
-        fills[name] = fills["slice mean"].copy()
-        fills[name][seen] = found
+    if time_axis is not None:
+        lines = Lines(data, [time_axis])
+        for name, fill in ("series mean", lines.means), ("interpolation", lines.interpolate):
+            fills[name] = np.where(np.isnan(own := fill(positions)), fills["slice mean"], own)
     return fills

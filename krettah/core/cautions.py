@@ -16,6 +16,10 @@ _SHOWN = 8
 _FEWEST_EQUAL = 10
 
 
+class MarkerWarning(UserWarning):
+    """A value looks like a marker of gaps."""
+
+
 def warn_of_empty_slices(source: Input, domain: Array | None = None) -> None:
     """Name the slices with nothing observed, apart from those outside ``domain``."""
     data = source.observations
@@ -60,7 +64,7 @@ def warn_of_background(source: Input, axes: Axes, domain: Array | None) -> None:
     if region.any() and (count := np.count_nonzero(empty)):
         warnings.warn(
             f"{count:,} series are never observed, and get values like the others'. If they are "
-            "land or background, pass leave_empty=True (--leave-empty on the command line)",
+            "land or background, pass `leave_empty=True`",
             stacklevel=5,
         )
 
@@ -77,6 +81,7 @@ def warn_of_markers(source: Input) -> None:
     for value in () if source.checked else likely_sentinels(values):
         warnings.warn(
             f"{value:.9g} looks like a marker of gaps, and is fitted as data. If it is one, "
-            "replace it with NaN (--missing-value on the command line)",
+            "replace it with NaN",
+            MarkerWarning,
             stacklevel=5,
         )

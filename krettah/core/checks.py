@@ -1,4 +1,4 @@
-"""Checks of single arguments. Each error says what to pass."""
+"""Checking and showing single arguments. Each error says what to pass."""
 
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -40,3 +40,11 @@ def draw_seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
     return check_count(random_state, "random_state", 0)
+
+
+def short_repr(value: Any) -> str:
+    """Write a setting with three significant digits and no spaces."""
+    if isinstance(value, list | tuple):
+        items = ",".join(map(short_repr, value))
+        return items if len(value) == 1 else f"({items})"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -99,6 +99,10 @@ class Observations:
             target.reshape(-1)[self.positions[part]] = self.values[part]
         return target
 
+    def dense(self) -> Array:
+        """Return the whole array, with NaN in its gaps."""
+        return self.paste(np.full(self.shape, np.nan, self.values.dtype))
+
 
 def check_axis(axis: Any, order: int, name: str) -> int:
     """Return an axis as a non-negative integer."""

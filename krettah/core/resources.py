@@ -79,7 +79,7 @@ def require_memory(count: float, what: str, remedy: str) -> None:
     if count > limit:
         raise MemoryError(
             f"{what} needs about {_size(count)}, and the limit is {_size(limit)}. {remedy}, or "
-            f"raise the limit with {MEMORY_VARIABLE} (--max-memory on the command line)"
+            f"raise the limit with {MEMORY_VARIABLE}"
         )
 
 

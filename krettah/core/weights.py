@@ -1,7 +1,5 @@
 """Weights for an average of fills, from their errors."""
 
-from itertools import combinations
-
 import numpy as np
 
 from pymanopt_tt.linalg import Array
@@ -10,6 +8,9 @@ _PICKS = 24
 _MOST_SHARE = 0.05  # of the squared error, for one gap; or four times its even share
 _TEMPERING_ROUNDS = 8
 _CAUTION = 1.0  # the ridge on the weights, times the effective number of gaps
+_RIDGE = 1e-6  # of the diagonal; equal fills then share their weight
+_ROUNDING = 1e-9
+_PIVOTS = 50  # for each fill. A few are the rule, and this only ends a cycle caused by rounding
 
 
 def caution(squares: Array, gaps: Array) -> float:
@@ -57,18 +58,26 @@ def greedy_weights(errors: Array, gaps: Array, most: int) -> Array:
 def simplex_weights(grams: Array) -> Array:
     """Minimise ``w' G w`` over weights that are not negative and add up to 1, for a stack of G.
 
-    There are few fills, so every support is tried. Ties go to the earlier fills.
+    Up to its sum, w solves ``G w >= 1`` with equality where it is positive. Murty's pivoting
+    finds that support: it moves the first fill that breaks a condition into it, or out of it.
     """
     count = grams.shape[-1]
-    diagonal = np.diagonal(grams, axis1=-2, axis2=-1)
-    grams = grams + (1e-6 * diagonal + 1e-30)[..., None] * np.eye(count)
-    best, least = np.zeros(grams.shape[:-1]), np.full(grams.shape[:-2], np.inf)
-    for size in range(1, count + 1):
-        for support in map(list, combinations(range(count), size)):
-            solved = np.linalg.solve(grams[..., support, :][..., support], np.ones(size))
-            loss = 1 / solved.sum(axis=-1)
-            weights = np.zeros_like(best)
-            weights[..., support] = solved * loss[..., None]
-            better = (solved >= 0).all(axis=-1) & (loss < least)
-            best, least = np.where(better[..., None], weights, best), np.where(better, loss, least)
-    return best
+    stack = grams.reshape(-1, count, count).astype(np.float64)
+    diagonal = np.diagonal(stack, axis1=1, axis2=2)
+    ridge = _RIDGE * diagonal + 1e-30
+    scales = (diagonal + ridge) ** -0.5  # errors may differ by any factor
+    stack = (stack + ridge[..., None] * np.eye(count)) * scales[:, None] * scales[..., None]
+    weights, used = np.zeros(scales.shape), np.ones(scales.shape, bool)
+    unsolved = np.arange(len(stack))
+    for _ in range(_PIVOTS * count):
+        gram, support, ones = stack[unsolved], used[unsolved], scales[unsolved]
+        restricted = np.where(support[:, None] & support[..., None], gram, np.eye(count))
+        weights[unsolved] = found = np.linalg.solve(restricted, (ones * support)[..., None])[..., 0]
+        slopes = (gram @ found[..., None])[..., 0]
+        broken = np.where(support, found < 0, slopes < (1 - _ROUNDING) * ones)
+        unsolved, broken = unsolved[broken.any(axis=1)], broken[broken.any(axis=1)]
+        if not len(unsolved):
+            break
+        used[unsolved, broken.argmax(axis=1)] ^= True
+    weights = np.maximum(weights, 0) * scales
+    return (weights / weights.sum(axis=1, keepdims=True)).reshape(grams.shape[:-1])

@@ -72,7 +72,7 @@ def choose_variable(path: Path, shapes: Mapping[str, Sequence[int]], options: Re
     wide = [name for name, order in orders.items() if order == max(1, *orders.values())]
     if len(wide) != 1:
         raise ValueError(
-            f"Name the array to read from {path} with --variable (--mask-variable for a mask). "
+            f"Name the array to read from {path} with `variable` (`mask_variable` for a mask). "
             f"Its numeric arrays: {listing}"
         )
     return wide[0]

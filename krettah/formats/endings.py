@@ -27,7 +27,7 @@ _FORMATS = {  # module, reader, and the writer for data that came from another f
 }
 _TABLES = ("delimited", "excel", "parquet")
 _EXTRAS = {"excel": "openpyxl", "parquet": "pyarrow", "netcdf": "netCDF4"}
-_TABLE_FLAGS = (
+_TABLE_OPTIONS = (
     "mark",
     "keys",
     "values",
@@ -76,8 +76,8 @@ def read(path: PathLike, options: ReadOptions) -> Dataset:
     """Read a file as an array of floats of its own, with NaN in the gaps."""
     file = check_readable(path)
     reader = getattr(_module(file), format_of(file)[1])
-    if not is_table(file) and (given := [name for name in _TABLE_FLAGS if getattr(options, name)]):
-        raise ValueError(f"--{given[0].replace('_', '-')} is for tables, and {path} is none")
+    if not is_table(file) and (given := [n for n in _TABLE_OPTIONS if getattr(options, n)]):
+        raise ValueError(f"`{given[0]}` is for tables, and {path} is none")
     try:
         dataset: Dataset = reader(file, options)
     except (ImportError, MemoryError, PermissionError):

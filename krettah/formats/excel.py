@@ -203,7 +203,7 @@ def read_excel(path: Path, options: ReadOptions) -> Dataset:
         name = _sheet_name(book, options)
         sheet = read_sheet(_rows(book[name]), options.missing_value)
         table = Table(sheet.cells, options)
-    notes = [f"Read the sheet {name!r}; --sheet names another."] * (len(book.sheetnames) > 1)
+    notes = [f"Read the sheet {name!r}; `sheet` names another."] * (len(book.sheetnames) > 1)
     if refers:
         notes.append(
             "The workbook has formulas. In a copy they have no values until it is opened in a "

@@ -1,15 +1,17 @@
 """Graphs from TNTP network files and edge lists."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from krettah.core.atomic import PathLike, check_readable
-from krettah.formats.text import read_rows, read_text
+from krettah.formats.text import Row, read_rows, read_text
 from krettah.objective.incidence import Edge
 from krettah.tables.numbers import decimal_mark, is_number, parse_number
 
 _SHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 _PLACE = re.compile(r"[xyz]|lat(itude)?|lon(g|gitude)?|lng|easting|northing", re.IGNORECASE)
+_HEADER_LINES = 10  # among which a header is looked for
 _TAILS = ("source", "from", "tail", "init", "start", "origin", "src", "u")
 _HEADS = ("target", "to", "head", "term", "end", "destination", "dst", "v")
 
@@ -25,6 +27,39 @@ def _node(cell: str) -> str:
 def _column(header: list[str], names: tuple[str, ...]) -> int | None:
     firsts = [re.split(r"[\W_]|node", cell.lower().lstrip("#~ "))[0] for cell in header]
     return next((k for k, word in enumerate(firsts) if word in names), None)
+
+
+def _below_header(rows: list[Row]) -> tuple[list[Row], tuple[int, int]]:
+    """Return the rows that follow a header, if there is one, and the columns of the two nodes."""
+    for k, (_, cells) in enumerate(rows[:_HEADER_LINES]):
+        tail, head = _column(cells, _TAILS), _column(cells, _HEADS)
+        if tail is not None and head is not None:
+            return rows[k + 1 :], (tail, head)
+    return rows, (0, 1)
+
+
+def _pairs(file: Path, rows: list[Row], columns: tuple[int, int]) -> list[Row]:
+    """Return the two nodes of each line that is no comment."""
+    pairs = []
+    for line, cells in rows:
+        if cells[0].startswith(("#", "~", "<", "%")) and not _SHEET_ERROR.fullmatch(cells[0]):
+            continue
+        pair = [cells[k] for k in columns if k < len(cells) and cells[k]]
+        if len(pair) < 2 or any(map(_SHEET_ERROR.fullmatch, pair)):
+            raise ValueError(f"{file}: line {line} does not name two nodes. Correct or remove it")
+        pairs.append((line, list(map(_node, pair))))
+    return pairs
+
+
+def _are_numbered(file: Path, pairs: list[Row], network: bool) -> bool:
+    """Say whether all nodes are plain integers. A stray name among numbers is an error."""
+    odd = [line for line, pair in pairs if not all(map(str.isdigit, pair))]
+    if odd and 2 * len(odd) < len(pairs) and (network or odd[0] == pairs[0][0] or len(odd) == 1):
+        raise ValueError(
+            f"{file}: line {odd[0]} is not a pair of node numbers like the rest. Remove it, or, "
+            "if it is the header, name the columns source and target"
+        )
+    return not odd and all(node == str(int(node)) for _, pair in pairs for node in pair)
 
 
 def read_graph(path: PathLike, *, encoding: str | None = None) -> list[Edge]:
@@ -43,30 +78,12 @@ def read_graph(path: PathLike, *, encoding: str | None = None) -> list[Edge]:
     if 2 * sum(len(cells) > 1 for _, cells in rows) <= len(rows):
         lines = enumerate(text.splitlines(), 1)
         rows = [(n, line.replace(";", " ").split()) for n, line in lines if line.strip(" \t;")]
-    places: tuple[int | None, int | None] = 0, 1
-    for k, (_, cells) in enumerate([] if declared else rows[:10]):
-        if None not in (found := (_column(cells, _TAILS), _column(cells, _HEADS))):
-            places, rows = found, rows[k + 1 :]
-            break
-    pairs = []
-    for line, cells in rows:
-        if cells[0].startswith(("#", "~", "<", "%")) and not _SHEET_ERROR.fullmatch(cells[0]):
-            continue
-        pair = [cells[k] for k in places if k is not None and k < len(cells) and cells[k]]
-        if len(pair) < 2 or any(map(_SHEET_ERROR.fullmatch, pair)):
-            raise ValueError(f"{file}: line {line} does not name two nodes. Correct or remove it")
-        pairs.append((line, list(map(_node, pair))))
-    odd = [line for line, pair in pairs if not all(map(str.isdigit, pair))]
-    if odd and 2 * len(odd) < len(pairs) and (declared or odd[0] == pairs[0][0] or len(odd) == 1):
-        raise ValueError(
-            f"{file}: line {odd[0]} is not a pair of node numbers like the rest. Remove it, or, "
-            "if it is the header, name the columns source and target"
-        )
+    pairs = _pairs(file, *((rows, (0, 1)) if declared else _below_header(rows)))
+    numbered = _are_numbered(file, pairs, bool(declared))
     if not pairs or (declared and int(declared[1]) != len(pairs)):
         expected = f", though it declares {declared[1]}" if declared else ""
         raise ValueError(f"{file} lists {len(pairs)} edges{expected}. Give a whole network file")
-    plain = not odd and all(node == str(int(node)) for _, pair in pairs for node in pair)
-    return [(int(a), int(b)) if plain else (a, b) for _, (a, b) in pairs]
+    return [(int(a), int(b)) if numbered else (a, b) for _, (a, b) in pairs]
 
 
 def read_adjacency(path: PathLike) -> dict[Any, list[Any]]:

@@ -77,7 +77,7 @@ def read_mask(path: str, variable: str | None, dataset: Dataset) -> Array:
         if len(mask) != count or not np.isin(mask, (0, 1)).all():
             raise ValueError(
                 f"{path} must have a 1 (observed) or a 0 for each of the {count} volumes. For a "
-                "list of the volumes to fill, use --censor"
+                "list of the volumes to fill, use `censor`"
             )
     else:
         mask = _read(path, variable, dataset)
@@ -93,7 +93,7 @@ def read_censored(given: str, dataset: Dataset) -> Array:
     """
     if dataset.time_axis is None or dataset.source:
         raise ValueError(
-            "--censor is for images and arrays with a time axis. Name it with --time-axis"
+            "`censor` is for images and arrays with a time axis. Name it with `time_axis`"
         )
     count = dataset.values.shape[dataset.time_axis]
     inline = not os.path.exists(given) and re.fullmatch(r"\d[-\d,. ]*", given)
@@ -115,7 +115,7 @@ def read_censored(given: str, dataset: Dataset) -> Array:
         repeated = cells.count(cell) > 1
         if not found or repeated or not int(found[1]) <= int(found[2] or found[1]) < count:
             raise ValueError(
-                f"--censor takes each volume once, from 0 to {count - 1}, or a flag for each of "
+                f"`censor` takes each volume once, from 0 to {count - 1}, or a flag for each of "
                 f"the {count}; see {cell!r} in {given}"
             )
         censored[int(found[1]) : int(found[2] or found[1]) + 1] = True

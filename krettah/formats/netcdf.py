@@ -149,7 +149,7 @@ def read_netcdf(path: Path, options: ReadOptions) -> Dataset:
 
     note = (
         f"Filling: {', '.join(names)}."
-        + f" Copied: {', '.join(others)}; see --variable." * bool(others)
+        + f" Copied: {', '.join(others)}; see `variable`." * bool(others)
     )
     return Dataset(
         values, write, labelled, times[0] if len(times) == 1 else None, step=step, notes=[note]

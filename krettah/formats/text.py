@@ -85,7 +85,7 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[s
     if found is None and (line := _doubtful_line(raw)):
         raise ValueError(
             f"{path}: line {line} is neither UTF-8 nor Western European text, or the file mixes "
-            "the two. Save it as UTF-8, or name its encoding with --encoding (such as cp1251)"
+            "the two. Save it as UTF-8, or name its encoding with `encoding` (such as cp1251)"
         )
     for name in [found] if found else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -95,9 +95,9 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[s
         if "\0" in text.rstrip("\0") or raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
             raise ValueError(f"{path} is not a text file. Save a spreadsheet as .xlsx or CSV")
         if found is None and name != "utf-8":
-            notes.append(f"{path} is not UTF-8, and was read as {name}; see --encoding.")
+            notes.append(f"{path} is not UTF-8, and was read as {name}; see `encoding`.")
         return text.rstrip("\0").translate(_INVISIBLE), name, notes
-    raise ValueError(f"{path} cannot be read as {found}. Name its encoding with --encoding")
+    raise ValueError(f"{path} cannot be read as {found}. Name its encoding with `encoding`")
 
 
 def _is_formula(cell: str) -> bool:

@@ -178,6 +178,14 @@ def _by_series(view: SeriesView, filled: Array, model: Any) -> str:
     )
 
 
+def _progress(model: Any) -> str:
+    if isinstance(model, Imputer) and not model.trials_:
+        return ""
+    plot_convergence(model, (figure := _figure(3.2)).subplots())
+    caption = _paragraphs([_SEARCH_CAPTION] * isinstance(model, Imputer))
+    return caption + _image(figure, "The progress of the fit")
+
+
 def render(
     title: str,
     command: str,
@@ -207,12 +215,7 @@ def render(
     if not image and np.size(getattr(model, "series_errors_", ())) == len(view.matrix(before)):
         sections["Each series"] = _by_series(view, filled, model)
     if model is not None:
-        convergence = _figure(3.2)
-        plot_convergence(model, convergence.subplots())
-        texts = in_words(model) + ([_SEARCH_CAPTION] if isinstance(model, Imputer) else [])
-        sections["How the gaps were filled"] = _paragraphs(texts) + _image(
-            convergence, "The progress of the fit"
-        )
+        sections["How the gaps were filled"] = _paragraphs(in_words(model)) + _progress(model)
     sections["How to repeat this"] = _table(
         [("Command", command), ("Version", f"krettah {version('krettah')}")]
     )

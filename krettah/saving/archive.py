@@ -20,7 +20,7 @@ from krettah.core.resources import require_memory
 from pymanopt_tt.linalg import Array
 
 FORMAT = "krettah"
-VERSION = 2
+VERSION = 3
 
 
 def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -106,8 +106,8 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
         if isinstance(error, PermissionError):
             raise
         raise ValueError(
-            f"{path} is not a krettah model, or is truncated or damaged. Give a whole file "
-            "written by save(), --save-model or --checkpoint"
+            f"{path} is not a krettah model, or is truncated or damaged. Give a whole saved "
+            "model or checkpoint"
         ) from error
 
 

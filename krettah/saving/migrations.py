@@ -250,7 +250,59 @@ def _from_version_1(content: Record) -> Record:
     return {"estimator": kind, "parameters": parameters, "fitted": fitted, "checkpoint": checkpoint}
 
 
-_MIGRATIONS = {1: _from_version_1}
+def _v2_part(name: str, states: list[Any], share: float) -> Record:
+    listed = {"weights": [1.0] * len(states), "settings": [], "trials": []}
+    return {"name": name, "states": states, "share": share, **listed}
+
+
+def _v2_stack(ensemble: Record, flat: bool, seed: int, estimators: list[Record]) -> Record:
+    """Version 2 knew its fills by position: KReTTaH's, each local kernel's, and interpolation."""
+    old, series, combiner = ensemble["combination"], None, None
+    states = [
+        member | {"steps": own["max_iter"], "history": own["history"]}
+        for member, own in zip(ensemble["members"], estimators, strict=True)
+    ]
+    share = old["low_rank_share"] if old and old["local_kernels"] else 1.0
+    parts = [_v2_part("KReTTaH", states, share) | {"weights": ensemble["weights"]}]
+    if old is not None:
+        parts += [_v2_part("local kernel", old["local_kernels"], 1 - share)] * bool(
+            old["local_kernels"]
+        )
+        parts += [_v2_part("interpolation", [None], 0.0)] * old["axes"]["timed"]
+        series = {key: old[key] for key in ("axes", "levels", "similar", "places")}
+        series |= {"fitted": old["fitted_series"], "non_negative": old["non_negative_series"]}
+        keys = ("weights", "corrections", "step", "spreads", "quantiles", "draw_scale")
+        combiner = {key: old[key] for key in keys}
+    kept = {"non_negative": ensemble["non_negative"], "gaps": ensemble["gaps"]}
+    whole = {"shape": states[0]["model"]["shape"], "seed": seed, "flat": flat}
+    return whole | kept | {"parts": parts, "series": series, "combiner": combiner}
+
+
+def _v2_imputer(fitted: Record) -> Record:
+    report, stream, estimators = dict(fitted["report"]), fitted["stream"], fitted["estimators"]
+    common = fitted["source"]["flat"], estimators[0]["random_state"]
+    stack = _v2_stack(fitted["ensemble"], *common, estimators)
+    stack["parts"][0] |= {key: report.pop(key) for key in ("settings", "trials")}
+    if stream and (recent := stream["recent"]):
+        uncounted = [{"max_iter": _V1_STEPS, "history": []}] * len(recent["members"])
+        stream = stream | {"recent": _v2_stack(recent, *common, uncounted)}
+    return {"source": fitted["source"], "stack": stack, "stream": stream, "report": report}
+
+
+def _from_version_2(content: Record) -> Record:
+    fitted, checkpoint = content["fitted"], content["checkpoint"]
+    if content["estimator"] != "Imputer":
+        return content
+    if checkpoint and (old := checkpoint["progress"]):
+        chains = [[fit | {"history": []} for fit in chain] for chain in old["chains"]]
+        search = {key: old[key] for key in ("rounds", "trials", "inherited")} | {"chains": chains}
+        checkpoint = checkpoint | {
+            "progress": {"seed": old["seed"], "searches": {"KReTTaH": search}}
+        }
+    return content | {"fitted": fitted and _v2_imputer(fitted), "checkpoint": checkpoint}
+
+
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2}
 
 
 def read_current(path: PathLike) -> Record:

@@ -1,7 +1,7 @@
 """The schema of the current format version, and its translation to and from the classes.
 
-Each record is a dict with the keys spelt out here, and nowhere else. A class may change freely
-while its two functions keep to them. A change of keys takes a new version and a migration.
+Each record is a dict whose keys are spelt out in the two functions that write and read it. A
+class may change while those keep to them. A change of keys takes a new version and a migration.
 """
 
 from collections.abc import Callable
@@ -27,6 +27,14 @@ from pymanopt_tt.vectors import Point
 Record = dict[str, Any]
 Value = TypeVar("Value")
 
+CODE = "code"  # stands for an ingredient of the caller's own
+
+_RULE = ("axes", "center", "exponents", "power")
+_SCALING = ("offset", "scales", "peak", "non_negative")
+_SIDE = ("sizes", "smoothing", "merged", "ranks")
+_KERNEL = ("landmarks", "covariance", "matrix", "alpha")
+_ORIGIN = ("noise_ridge", "bandwidth", "decay")
+_PLACEMENT = ("rows", "stride", "columns", "roles")
 # Public classes that arguments may hold, with the names of their own public arguments.
 _ARGUMENTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "armijo": (Armijo, ("initial", "contraction", "sufficient_decrease")),
@@ -39,14 +47,21 @@ def optional(translate: Callable[[Any], Value], value: Any) -> Value | None:
     return None if value is None else translate(value)
 
 
+def pick(source: Any, *keys: str) -> Record:
+    """Return some attributes of an object, or some items of a record."""
+    return {key: source[key] if isinstance(source, dict) else getattr(source, key) for key in keys}
+
+
 def _write_argument(name: str, value: Any) -> Any:
     if isinstance(value, GraphFlow):
         value = replace(value, edges=edge_list(value.edges))
     for tag, (cls, fields) in _ARGUMENTS.items():
         if type(value) is cls:
-            return {"class": tag, **{field: getattr(value, field) for field in fields}}
+            return {"class": tag} | pick(value, *fields)
     if name == "bounds" and hasattr(value, "items"):
         return {str(label): bound for label, bound in value.items()}
+    if name == "ingredients" and hasattr(value, "items"):
+        return {key: each if isinstance(each, str) else CODE for key, each in value.items()}
     if type(value) in (list, tuple):
         return type(value)(_write_argument(name, item) for item in value)
     if name == "dtype":
@@ -79,56 +94,39 @@ def write_parameters(parameters: Record) -> tuple[Record, list[str]]:
 def _read_argument(value: Any) -> Any:
     if isinstance(value, dict) and "class" in value:
         cls, fields = _ARGUMENTS[value["class"]]
-        return cls(**{field: value[field] for field in fields})
+        return cls(**pick(value, *fields))
     return type(value)(map(_read_argument, value)) if type(value) in (list, tuple) else value
 
 
 def read_parameters(record: Record) -> Record:
-    places = ("coordinates", "adjacency", "bounds")  # their keys are the user's labels
+    places = (
+        "coordinates",
+        "adjacency",
+        "bounds",
+        "ingredients",
+    )  # their keys are the user's labels
     return {
         name: value if name in places else _read_argument(value) for name, value in record.items()
     }
 
 
 def write_scaling(scaling: Scaling) -> Record:
-    return {
-        "axes": scaling.rule.axes,
-        "center": scaling.rule.center,
-        "exponents": scaling.rule.exponents,
-        "power": scaling.rule.power,
-        "offset": scaling.offset,
-        "scales": list(scaling.scales),
-        "peak": scaling.peak,
-        "non_negative": scaling.non_negative,
-    }
+    return pick(scaling.rule, *_RULE) | pick(scaling, *_SCALING) | {"scales": list(scaling.scales)}
 
 
 def read_scaling(record: Record) -> Scaling:
-    rule = ScalingRule(record["axes"], record["center"], record["exponents"], record["power"])
-    return Scaling(rule, record["offset"], record["scales"], record["peak"], record["non_negative"])
+    return Scaling(ScalingRule(**pick(record, *_RULE)), **pick(record, *_SCALING))
 
 
 def _write_side(side: Side, factors: Any) -> Record:
-    return {
-        "sizes": side.sizes,
-        "smoothing": side.smoothing,
-        "merged": side.merged,
-        "ranks": side.ranks,
-        "factors": [factor if side.full_rank else list(factor) for factor in factors],
-    }
+    stored = [factor if side.full_rank else list(factor) for factor in factors]
+    return pick(side, *_SIDE) | {"factors": stored}
 
 
 def _read_side(record: Record, flipped: bool, landmarks: int) -> tuple[Side, list[Any]]:
     stored = record["factors"]
-    side = Side(
-        sizes=record["sizes"],
-        smoothing=record["smoothing"],
-        merged=record["merged"],
-        flipped=flipped,
-        ranks=record["ranks"],
-        depth=len(stored),
-        full_rank=isinstance(stored[0], np.ndarray),
-    )
+    full_rank = isinstance(stored[0], np.ndarray)
+    side = Side(**pick(record, *_SIDE), flipped=flipped, depth=len(stored), full_rank=full_rank)
     cores = list(zip(side.ranks[:-1], (*side.mode_sizes, landmarks), side.ranks[1:], strict=True))
     shapes = [each.shape if side.full_rank else [core.shape for core in each] for each in stored]
     if any(shape != ((side.size, landmarks) if side.full_rank else cores) for shape in shapes):
@@ -137,33 +135,14 @@ def _read_side(record: Record, flipped: bool, landmarks: int) -> tuple[Side, lis
 
 
 def _write_kernel(kernel: FittedKernel) -> Record:
-    return {
-        "u": _write_side(kernel.u, kernel.u_factors),
-        "v": _write_side(kernel.v, kernel.v_factors),
-        "landmarks": kernel.landmarks,
-        "covariance": kernel.covariance,
-        "matrix": kernel.matrix,
-        "alpha": kernel.alpha,
-        "noise_ridge": kernel.origin.noise_ridge,
-        "bandwidth": kernel.origin.bandwidth,
-        "decay": kernel.origin.decay,
-    }
+    u, v = _write_side(kernel.u, kernel.u_factors), _write_side(kernel.v, kernel.v_factors)
+    return {"u": u, "v": v} | pick(kernel, *_KERNEL) | pick(kernel.origin, *_ORIGIN)
 
 
 def _read_kernel(record: Record) -> FittedKernel:
-    count = len(record["matrix"])
+    count, origin = len(record["matrix"]), Origin(**pick(record, *_ORIGIN))
     (u, u_factors), (v, v_factors) = (_read_side(record[k], k == "v", count) for k in "uv")
-    return FittedKernel(
-        u=u,
-        v=v,
-        u_factors=u_factors,
-        v_factors=v_factors,
-        landmarks=record["landmarks"],
-        covariance=record["covariance"],
-        matrix=record["matrix"],
-        alpha=record["alpha"],
-        origin=Origin(record["noise_ridge"], record["bandwidth"], record["decay"]),
-    )
+    return FittedKernel(u, v, u_factors, v_factors, **pick(record, *_KERNEL), origin=origin)
 
 
 def write_model(model: Model) -> Record:
@@ -189,19 +168,6 @@ def read_model(record: Record) -> Model:
     return Model(layout, read_scaling(record["scaling"]), kernels, record["shifts"])
 
 
-def _write_placement(placement: Placement) -> Record:
-    return {
-        "rows": placement.rows,
-        "stride": placement.stride,
-        "columns": placement.columns,
-        "roles": placement.roles,
-    }
-
-
-def _read_placement(record: Record) -> Placement:
-    return Placement(*(record[k] for k in ("rows", "stride", "columns", "roles")))
-
-
 def write_source(labels: Labels, recognition: Recognition, dtype: str) -> Record:
     """Write what is remembered of the fitted data."""
     return {
@@ -210,7 +176,7 @@ def write_source(labels: Labels, recognition: Recognition, dtype: str) -> Record
         "names": labels.names,
         "labels": labels.labels,
         "flat": labels.flat,
-        "placement": optional(_write_placement, labels.placement),
+        "placement": optional(lambda each: pick(each, *_PLACEMENT), labels.placement),
         "dtype": dtype,
         "digest": recognition.digest,
         "sample": recognition.positions,
@@ -221,9 +187,6 @@ def write_source(labels: Labels, recognition: Recognition, dtype: str) -> Record
 def read_source(record: Record) -> tuple[Labels, Recognition, str]:
     keys = ("shape", "free_axes", "names", "labels", "flat")
     labels = Labels(*(record[k] for k in keys))
-    labels = replace(labels, placement=optional(_read_placement, record["placement"]))
-    return (
-        labels,
-        Recognition(record["digest"], record["sample"], record["misfit"]),
-        record["dtype"],
-    )
+    placement = optional(lambda each: Placement(**pick(each, *_PLACEMENT)), record["placement"])
+    recognition = Recognition(record["digest"], record["sample"], record["misfit"])
+    return replace(labels, placement=placement), recognition, record["dtype"]

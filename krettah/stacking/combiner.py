@@ -1,29 +1,26 @@
 """From several fills of a gap to one value and its distribution.
 
-Everything here is cross-fitted: the held-out gaps are dealt into parts, and each entry is
-scored by what was learned from the other parts. So no entry helps to choose its own estimate.
+Everything here is cross-fitted: the held-out gaps are dealt into hands, and each entry is
+scored by what was learned from the other hands. So no entry helps to choose its own estimate.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from krettah.stacking.context import Features
 from krettah.stacking.evidence import Evidence
-from krettah.stacking.mixture import Mixture, learn_mixture
+from krettah.stacking.mixture import Mixture, Roles, learn_mixture, mix
+from krettah.stacking.parallel import Parallel, one_by_one
 from krettah.stacking.spread import Spread, error_quantiles, learn_spread
 from krettah.stacking.trees import Trees, grow
 from pymanopt_tt.linalg import Array
 
-Parallel = Callable[[Sequence[Callable[[], Any]]], list[Any]]
-
-# More parts leave more to learn from, and take more time.
-_MIXTURE_PARTS = 4
-_SPREAD_PARTS = 2
-_CORRECTION_PARTS = (2, 4)  # for few trees, and for many
+# More hands leave more to learn from, and take more time.
+_MIXTURE_HANDS = 4
+_SPREAD_HANDS = 2
+_CORRECTION_HANDS = (2, 4)  # for few trees, and for many
 _MANY_TREES = 100
 _GAPS_FOR_CORRECTION = 80
 _ROWS_FOR_CORRECTION = 3000
@@ -35,8 +32,8 @@ _LEAST_DRAW_SCALE = 0.85  # a lower one comes from a few outliers
 _OUTLIER = 5.0  # errors beyond this many times their predicted size are cut off for the trees
 
 
-def tree_inputs(fills: Array, blended: Array, features: Features) -> Array:
-    centre = blended[:, None].astype(np.float32)
+def _tree_inputs(fills: Array, mixed: Array, features: Features) -> Array:
+    centre = mixed[:, None].astype(np.float32)
     columns = [centre, fills - centre, features.values - centre, features.traits]
     return np.ascontiguousarray(np.hstack(columns), np.float32)
 
@@ -46,6 +43,7 @@ class Combiner:
     """Works in standardised units.
 
     Attributes:
+        weights: A `Mixture`'s table.
         corrections: Their mean, times ``step`` and the size of the error, is added to the mixture.
         spreads: Their mean is the size of the error.
         quantiles: Of errors over that size, at `krettah.stacking.spread.SCORES`.
@@ -53,22 +51,26 @@ class Combiner:
             would give draws too much variance, so their errors are multiplied by this.
     """
 
-    mixture: Mixture
+    weights: Array
     corrections: list[Trees]
     step: float
     spreads: list[Spread]
     quantiles: Array
     draw_scale: float
 
-    def correction(self, inputs: Array) -> Array:
-        return self.step * np.mean([trees(inputs) for trees in self.corrections], axis=0)
-
-    def size(self, series: Array, strata: Array, inputs: Array) -> Array:
-        return np.mean([spread(series, strata, inputs) for spread in self.spreads], axis=0)
-
-
-def _fills(evidence: Evidence, mixture: Mixture) -> Array:
-    return np.column_stack([evidence.members @ mixture.members, evidence.others])
+    def __call__(
+        self, fills: Array, series: Array, strata: Array, features: Features | None
+    ) -> tuple[Array, Array]:
+        """Return some gaps' values and, given their features, the sizes of their errors."""
+        value = mix(self.weights, fills, series, strata)
+        if features is None:
+            return value, np.zeros(0)
+        inputs = _tree_inputs(fills, value, features)
+        size = np.mean([spread(series, strata, inputs) for spread in self.spreads], axis=0)
+        if self.corrections:
+            moves = self.step * np.mean([trees(inputs) for trees in self.corrections], axis=0)
+            value = value + size * moves
+        return value, size
 
 
 def _step(errors: Array, corrections: Array, weights: Array) -> float:
@@ -78,73 +80,77 @@ def _step(errors: Array, corrections: Array, weights: Array) -> float:
     return step if step * (2 * match - step * size) > _LEAST_GAIN * (weights @ errors**2) else 0.0
 
 
-def _parts(gaps: Array, count: int) -> tuple[list[Array], list[Array]]:
-    """Deal shuffled gaps into parts. Return each part's rows, and those of all the others."""
-    count = min(count, gaps.max() + 1)
-    tests = [gaps % count == k for k in range(count)]
-    return tests, [~test if count > 1 else test for test in tests]
+def _deal(evidence: Evidence, count: int) -> list[tuple[Array, Array]]:
+    """Deal shuffled gaps into hands. Return each hand's rows, with those of all the others."""
+    gaps = np.unique(evidence.gaps, return_inverse=True)[1]
+    gaps, count = (
+        np.random.default_rng(0).permutation(gaps.max() + 1)[gaps],
+        min(count, gaps.max() + 1),
+    )
+    hands = [gaps % count == k for k in range(count)]
+    return [(hand, ~hand if count > 1 else hand) for hand in hands]
+
+
+def cross_fitted_mixture(
+    evidence: Evidence, weights: Array, roles: Roles, parallel: Parallel = one_by_one
+) -> tuple[Mixture, Array, Array]:
+    """Return the mixture of all the entries, and each one's cross-fitted fills and their mix."""
+    hands = _deal(evidence, _MIXTURE_HANDS)
+    learned = [np.ones(len(evidence), bool), *(others for _, others in hands)]
+    mixture, *mixtures = parallel(
+        [partial(learn_mixture, evidence.rows(rows), weights[rows], roles) for rows in learned]
+    )
+    fills, mixed = np.empty((len(evidence), mixture.table.shape[2])), np.empty(len(evidence))
+    for (rows, _), own in zip(hands, mixtures, strict=True):
+        fills[rows] = np.hstack(list(own.averaged(evidence.rows(rows)).values()))
+        mixed[rows] = mix(own.table, fills[rows], evidence.series[rows], evidence.strata[rows])
+    return mixture, fills, mixed
+
+
+def _spreads(
+    evidence: Evidence, inputs: Array, errors: Array, count: int, parallel: Parallel
+) -> tuple[list[Spread], Array]:
+    """Return the spreads of ``count`` series' errors, and each entry's cross-fitted size."""
+    hands, series, strata = _deal(evidence, _SPREAD_HANDS), evidence.series, evidence.strata
+    spreads = parallel(
+        [partial(learn_spread, errors[r], series[r], strata[r], count, inputs[r]) for _, r in hands]
+    )
+    size = np.empty(len(errors))
+    for (rows, _), spread in zip(hands, spreads, strict=True):
+        size[rows] = spread(series[rows], strata[rows], inputs[rows])
+    return spreads, size
 
 
 def learn_combiner(
-    evidence: Evidence,
-    weights: Array,
-    sizes: Array,
-    interpolates: bool,
-    n_trees: int,
-    parallel: Parallel,
-) -> tuple[Combiner, Array, Array]:
-    """Learn the combiner, with a correction of ``n_trees`` trees for each part if that helps.
-
-    `learn_mixture` describes the other arguments.
+    evidence: Evidence, weights: Array, roles: Roles, n_trees: int, parallel: Parallel
+) -> tuple[Combiner, Mixture, Array, Array]:
+    """Learn the combiner, with a correction of ``n_trees`` trees for each hand if that helps.
 
     Returns:
-        The combiner, and the cross-fitted errors before the correction and after it.
+        The combiner, its mixture, and the cross-fitted errors before the correction and after.
     """
-    gaps = np.unique(evidence.gaps, return_inverse=True)[1]
-    part = np.random.default_rng(0).permutation(gaps.max() + 1)[gaps]
-    tests, trains = _parts(part, _MIXTURE_PARTS)
-    series, strata = evidence.series, evidence.strata
-    mixture, *mixtures = parallel(
-        [
-            partial(learn_mixture, evidence.rows(rows), weights[rows], sizes, interpolates)
-            for rows in (np.ones(len(part), bool), *trains)
-        ]
-    )
-    fills, blended = _fills(evidence, mixture), np.empty(len(part))
-    for rows, own in zip(tests, mixtures, strict=True):
-        fills[rows] = _fills(evidence.rows(rows), own)
-        blended[rows] = own(fills[rows], series[rows], strata[rows])
-    inputs = tree_inputs(fills, blended, Features(evidence.values, evidence.traits))
-    errors = evidence.truth - blended
-    tests, trains = _parts(part, _SPREAD_PARTS)
-    spreads = parallel(
-        [
-            partial(learn_spread, errors[r], series[r], strata[r], len(sizes), inputs[r])
-            for r in trains
-        ]
-    )
-    size = np.empty(len(part))
-    for rows, spread in zip(tests, spreads, strict=True):
-        size[rows] = spread(series[rows], strata[rows], inputs[rows])
-
+    mixture, fills, mixed = cross_fitted_mixture(evidence, weights, roles, parallel)
+    inputs = _tree_inputs(fills, mixed, Features(evidence.values, evidence.traits))
+    errors = evidence.truth - mixed
+    spreads, size = _spreads(evidence, inputs, errors, len(roles.sizes), parallel)
     corrections, step, corrected = [], 0.0, errors.copy()
-    if n_trees and gaps.max() >= _GAPS_FOR_CORRECTION and len(part) >= _ROWS_FOR_CORRECTION:
+    enough = len(np.unique(evidence.gaps)) > _GAPS_FOR_CORRECTION
+    if n_trees and enough and len(errors) >= _ROWS_FOR_CORRECTION:
         # The trees learn errors relative to their size, which are about equally noisy.
         target = np.clip(errors / size, -_OUTLIER, _OUTLIER)
-        rate = min(_TOTAL_RATE / n_trees, _FASTEST_RATE)
-        tests, trains = _parts(part, _CORRECTION_PARTS[n_trees >= _MANY_TREES])
-        options = "squared_error", n_trees, _LEAVES, rate
+        hands = _deal(evidence, _CORRECTION_HANDS[n_trees >= _MANY_TREES])
+        options = "squared_error", n_trees, _LEAVES, min(_TOTAL_RATE / n_trees, _FASTEST_RATE)
         corrections = parallel(
-            [partial(grow, inputs[r], target[r], size[r], *options) for r in trains]
+            [partial(grow, inputs[r], target[r], size[r], *options) for _, r in hands]
         )
-        moves, pooled = np.empty(len(part)), weights * sizes[series] ** 2
-        for rows, trees in zip(tests, corrections, strict=True):
+        moves, pooled = np.empty(len(errors)), weights * roles.sizes[evidence.series] ** 2
+        for (rows, _), trees in zip(hands, corrections, strict=True):
             moves[rows] = size[rows] * trees(inputs[rows])
-        for test, train in zip(tests, trains, strict=True):
-            corrected[test] -= _step(errors[train], moves[train], pooled[train]) * moves[test]
+        for rows, others in hands:
+            corrected[rows] -= _step(errors[others], moves[others], pooled[others]) * moves[rows]
         step = _step(errors, moves, pooled)
     quantiles = error_quantiles(corrected / size, weights)
     drawn = (weights @ size**2) * np.average((corrected / size) ** 2, weights=weights)
     scale = float(np.clip(np.sqrt(weights @ corrected**2 / (drawn or 1)), _LEAST_DRAW_SCALE, 1))
-    combiner = Combiner(mixture, corrections if step else [], step, spreads, quantiles, scale)
-    return combiner, errors, corrected
+    combiner = Combiner(mixture.table, corrections if step else [], step, spreads, quantiles, scale)
+    return combiner, mixture, errors, corrected

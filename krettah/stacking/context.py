@@ -79,18 +79,6 @@ class Context:
         before = np.where((before >= 0) & (before < times), before, times)
         return before, np.where((after > times) & (after < length), after, times)
 
-    def interpolate(self, positions: Array) -> Array:
-        """Return the linear interpolation in time at some gaps; NaN in an empty series."""
-        series, times = self.locate(positions)
-        before, after = self._edges(series, times)
-        first, last = (
-            np.where(before == times, after, before),
-            np.where(after == times, before, after),
-        )
-        start, end = self.values[series, first], self.values[series, last]
-        share = ((times - first) / np.maximum(last - first, 1)).astype(np.float32)
-        return np.where(first == times, np.nan, start + share * (end - start))
-
     @cached_property
     def _across(self) -> tuple[Array, Array]:
         """The mean and the spread over the series, at each time."""

@@ -1,13 +1,20 @@
 """A smaller tensor, cut from a large one, on which settings can be compared quickly."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from krettah.core.observations import Observations, chunks
+from krettah.stacking.survey import Survey
 from pymanopt_tt.linalg import Array
 
+_CROP_FROM = 4e6  # entries
+_ENTRIES_PER_WORK = 4000
+_SMALLEST_CROP = 4e5
+_SPARSEST = 0.03  # sparser data has little to gain, since its steps visit the entries alone
+_FEWEST_OBSERVED = 1000
 _RUNS = 3
 _SHORTEST = 16
 _WHOLE_PREFERENCE = 64  # an axis to keep whole is cut only if it is this many times the others
@@ -53,3 +60,25 @@ def crop(data: Observations, kept: list[Array]) -> Observations:
         positions.append(np.ravel_multi_index(tuple(moved[:, inside]), shape))
         values.append(data.values[part][inside])
     return Observations.from_unsorted(shape, np.concatenate(positions), np.concatenate(values))
+
+
+def searched_crop(survey: Survey, work: float) -> Survey | None:
+    """Return a smaller problem to search on, if the whole is too large for this work."""
+    data, graph, axes = survey.data, survey.graph, survey.axes
+    size, domain, places = (
+        max(_ENTRIES_PER_WORK * work, _SMALLEST_CROP),
+        survey.domain,
+        survey.places,
+    )
+    if data.size < max(_CROP_FROM, 3 * size) or data.density < _SPARSEST:
+        return None
+    kept = choose_crop(data, size, {axes.time, graph.axis if graph else None}, axes.time)
+    small = crop(data, kept)
+    if len(small) < _FEWEST_OBSERVED or (graph and len(kept[graph.axis]) != len(graph.edges)):
+        return None
+    if domain is not None:
+        domain = np.broadcast_to(domain, data.shape)[np.ix_(*kept)]
+    if places is not None:
+        grid = places.reshape(*(data.shape[k] for k in axes.across), -1)
+        places = grid[np.ix_(*(kept[k] for k in axes.across))].reshape(-1, places.shape[1])
+    return replace(survey, data=small, domain=domain, places=places)

@@ -1,7 +1,8 @@
-"""Held-out entries with every fill of them: all that the combination is learned from."""
+"""Held-out entries with every fill of them: all that the combiner is learned from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ class Evidence:
 
     Attributes:
         truth: The observed value.
-        members: One column for each KReTTaH model.
-        others: One for each local kernel, and then one for interpolation if there is time.
+        fills: By ingredient, one column for each of its fits.
+        simple: By name, the fills against which the result is judged.
         values, traits: Its `Features`.
         series, strata: Its series, and its class of `krettah.core.gaps.strata`.
         gaps: A number shared by the entries that were held out as one gap.
@@ -28,8 +29,8 @@ class Evidence:
     """
 
     truth: Array
-    members: Array
-    others: Array
+    fills: dict[str, Array]
+    simple: dict[str, Array]
     values: Array
     traits: Array
     series: Array
@@ -41,15 +42,26 @@ class Evidence:
     def __len__(self) -> int:
         return len(self.truth)
 
+    @classmethod
+    def _mapped(cls, function: Callable[[list[Array]], Array], *each: "Evidence") -> "Evidence":
+        def mapped(items: list[Any]) -> Any:
+            if isinstance(items[0], dict):
+                return {name: function([item[name] for item in items]) for name in items[0]}
+            return function(items)
+
+        return cls(*(mapped([getattr(own, f.name) for own in each]) for f in fields(cls)))
+
     def rows(self, chosen: Array) -> "Evidence":
-        return Evidence(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return self._mapped(lambda arrays: arrays[0][chosen], self)
+
+    def only(self, names: Collection[str]) -> "Evidence":
+        return replace(self, fills={n: own for n, own in self.fills.items() if n in names})
 
     @classmethod
     def join(cls, folds: Sequence["Evidence"]) -> "Evidence":
-        parts = {f.name: [getattr(fold, f.name) for fold in folds] for f in fields(cls)}
-        firsts = np.cumsum([0, *(gaps.max(initial=-1) + 1 for gaps in parts["gaps"])])
-        parts["gaps"] = [gaps + first for gaps, first in zip(parts["gaps"], firsts, strict=False)]
-        return cls(**{name: np.concatenate(arrays) for name, arrays in parts.items()})
+        firsts = np.cumsum([0, *(fold.gaps.max(initial=-1) + 1 for fold in folds)])
+        apart = (replace(f, gaps=f.gaps + first) for f, first in zip(folds, firsts, strict=False))
+        return cls._mapped(np.concatenate, *apart)
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,9 @@ class GapCounts:
 
     strata: Array
     series: Array
+
+    def weights_of(self, evidence: Evidence) -> Array:
+        return self.weights(evidence.strata, evidence.series, evidence.probes)
 
     def weights(self, strata: Array, series: Array, probes: Array) -> Array:
         """Weight held-out entries to be as hard as the real gaps, and in the same series."""

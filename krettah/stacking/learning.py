@@ -1,93 +1,124 @@
-"""From observed entries to an `Ensemble`, with what there is to say about it."""
+"""From observed entries to a `Stack`, with what there is to say about it."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from krettah.core.baselines import relative_error, simple_fills
+from krettah.core.control import Control
 from krettah.core.resources import serial_blas
-from krettah.ingredients.low_rank.trial import Control
+from krettah.ingredients.protocol import Ingredient
 from krettah.stacking import budget
+from krettah.stacking.combiner import learn_combiner
 from krettah.stacking.exploring import Exploration, Progress, Workers
+from krettah.stacking.filling import Part
+from krettah.stacking.judging import Scores, score
 from krettah.stacking.parallel import job_runner
-from krettah.stacking.stack import Ensemble
+from krettah.stacking.stack import SeriesFacts, Stack
 from krettah.stacking.survey import Survey
-from krettah.stacking.validating import Member, Scores, validate
+from krettah.stacking.validating import Fits, Validation
+from pymanopt_tt.linalg import Array
 
 _FEWEST_FOR_FLOOR = 100  # entries; fewer may all be positive by chance
 
 
 @dataclass(frozen=True)
 class Learned:
-    """An ensemble, its members' histories, its held-out errors, and each ingredient's share."""
+    """A stack, its held-out errors, and each ingredient's mean weight over the real gaps."""
 
-    ensemble: Ensemble
-    members: list[Member]
+    stack: Stack
     scores: Scores
     shares: dict[str, float]
 
 
-def _ensemble(survey: Survey, members: Sequence[Member]) -> Ensemble:
-    return Ensemble(
-        models=[member.model for member in members],
-        specifications=[member.trial.specification for member in members],
-        weights=[member.weight for member in members],
-        non_negative=survey.non_negative and len(survey.data) >= _FEWEST_FOR_FLOOR,
-    )
+def _stack(exploration: Exploration, fits: Fits) -> Stack:
+    survey, parts = exploration.first.survey, {}
+    for name, own in fits.items():
+        ingredient, search = exploration.ingredients[name], exploration.searches.get(name)
+        described = [(fit.weight, ingredient.describe(fit.settings, fit.state)) for fit in own]
+        settings = [{"weight": weight, **each} for weight, each in described if each]
+        share, trials = exploration.shares.get(name, 0.0), list(search.trials if search else ())
+        parts[name] = Part.of(ingredient, own, share, settings, trials)
+    floored = survey.non_negative and len(survey.data) >= _FEWEST_FOR_FLOOR
+    return Stack(survey.data.shape, parts, exploration.seed, survey.flat, floored)
 
 
 def provisional(exploration: Exploration) -> Learned | None:
-    """Return the search's average as it stands, scored on the entries that chose it."""
-    if not exploration.members:
+    """Return a standalone ingredient's best so far, scored on the entries that chose it."""
+    first, found = exploration.first, exploration.candidates
+    if not (name := next((n for n in found if exploration.ingredients[n].standalone), None)):
         return None
-    split = exploration.first
-    members = [Member(trial.model, weight, trial, []) for trial, weight in exploration.members]
-    ensemble, held = _ensemble(split.survey, members), split.held
-    fills = simple_fills(split.train, held.positions, split.survey.axes.time)
+    stack, held = _stack(exploration, {name: found[name]}), first.held
+    stack = replace(stack, parts={name: replace(stack.parts[name], share=1.0)})
+    fills = simple_fills(first.train, held.positions, first.survey.axes.time)
     baselines = {name: relative_error(fill, held.values) for name, fill in fills.items()}
-    error = relative_error(ensemble.predict(held.positions), held.values)
-    return Learned(
-        ensemble, members, Scores(error, np.zeros(0), np.zeros(0), baselines, {}), {"KReTTaH": 1.0}
-    )
+    error = relative_error(stack.predict(held.positions), held.values)
+    return Learned(stack, Scores(error, np.zeros(0), np.zeros(0), baselines, {}), {name: 1.0})
 
 
-def _shares(survey: Survey, ensemble: Ensemble) -> dict[str, float]:
-    """Return each ingredient's mean weight over the real gaps."""
-    if ensemble.combination is None:
-        return {"KReTTaH": 1.0}
-    table, counts = ensemble.combination.combiner.mixture.table, survey.gap_counts
+def _shares(survey: Survey, parts: Mapping[str, Part], table: Array) -> dict[str, float]:
+    counts = survey.gap_counts
     series = counts.series + 1e-9 if len(table) > 1 else np.ones(1)
     strata = counts.strata if counts.strata.any() else np.eye(len(counts.strata))[0]
     means = np.einsum("s,c,sck->k", series, strata, table)
-    means, local = means / means.sum(), len(ensemble.combination.kernels)
-    return {
-        "KReTTaH": float(means[0]),
-        "local kernel": float(means[1 : 1 + local].sum()),
-        "interpolation": float(means[1 + local :].sum()),
-    }
+    each = iter(means / means.sum())
+    return {n: float(sum(next(each) for _ in range(part.width))) for n, part in parts.items()}
 
 
-def learn_ensemble(
+def _combined(exploration: Exploration, validation: Validation, workers: Workers) -> Learned:
+    """Learn how to turn the fills into one, and put the stack together."""
+    first, survey, evidence = exploration.first, exploration.first.survey, validation.evidence
+    weights, roles = survey.gap_counts.weights_of(evidence), first.roles(exploration.ingredients)
+    n_trees = budget.tree_count(survey.data, len(evidence), validation.tree_work)
+    n_trees *= survey.dense and not workers.control.stopped()
+    combiner, mixture, mixed, errors = learn_combiner(
+        evidence, weights, roles, n_trees, workers.parallel
+    )
+    alone, sizes = {}, roles.sizes[evidence.series, None]
+    for name, fills in mixture.averaged(evidence).items():
+        own = fills - evidence.truth[:, None]
+        alone[name] = own[:, np.argmin(weights @ (own * sizes) ** 2)]
+    for name, members in mixture.members.items():
+        own_fits, order = validation.fits[name], np.argsort(-members, kind="stable")
+        validation.fits[name] = [
+            own_fits[k]._replace(weight=float(members[k])) for k in order if members[k]
+        ]
+    stack = _stack(exploration, validation.fits)
+    if first.mixes:
+        fitted = survey.data.sums(survey.axes.across).reshape(-1) > 0
+        facts = validation.similar, fitted, survey.non_negative_series(), survey.places
+        series = SeriesFacts(survey.axes, survey.levels, *facts)
+        stack = replace(stack, series=series, combiner=combiner)
+    shares = dict.fromkeys(exploration.ingredients, 0.0)
+    shares |= _shares(survey, stack.parts, combiner.weights)
+    return Learned(
+        stack, score(survey, evidence, weights, errors, alone | {"mixture": mixed}), shares
+    )
+
+
+def learn_stack(
     survey: Survey,
+    ingredients: Mapping[str, Ingredient],
     progress: Progress,
     work: float,
     seconds: float | None,
     n_jobs: int | None,
     control: Control,
-    on_round: Callable[[Exploration], None],
+    on_round: Callable[[Exploration], None] = lambda exploration: None,
 ) -> Learned:
     """Explore, validate, and fill the gaps.
 
     Args:
         survey: The data.
-        progress: Where to go on from; it is kept up to date.
+        ingredients: What to fill it with.
+        progress: Where to go on from.
         work: The work allowed.
         seconds: The time allowed, or None.
         n_jobs: How many jobs run at once. None uses as many as BLAS has threads.
         control: Follows and stops the work.
-        on_round: Called after each round of the search.
+        on_round: Called after each round of the searches.
     """
     began = time.time()
 
@@ -101,15 +132,14 @@ def learn_ensemble(
         threads = min(jobs, available) if jobs > 0 else available
         with job_runner(jobs, work, survey.data.size, control) as runner:
             workers = Workers(work, threads, control, runner, allow_until)
-            splits = survey.splits(progress.seed)
-            exploration = Exploration(next(splits), progress, workers, on_round)
-            exploration.run()
-            result = validate(exploration, splits, workers)
-        del exploration, splits
-        ensemble = replace(_ensemble(survey, result.members), combination=result.combination)
-        if result.combination is not None:
-            ingredients = ensemble.ingredients(survey.data, (), threads, result.fills)
-            values = ensemble.combined(survey.data, ingredients)
-            values[ingredients.context.mask] = np.nan
-            ensemble = replace(ensemble, gap_values=values)
-    return Learned(ensemble, result.members, result.scores, _shares(survey, ensemble))
+            holdouts = survey.holdouts(progress.seed)
+            exploration = Exploration(next(holdouts), ingredients, progress, workers)
+            exploration.run(on_round)
+            validation = Validation(exploration, holdouts, workers)
+            learned, fits = _combined(exploration, validation, workers), validation.fits
+        del exploration, holdouts, validation
+        if (stack := learned.stack).combiner is None:
+            return learned
+        values = stack.fill(stack.task(survey.data, threads=threads), fits=fits)
+    values.reshape(-1)[survey.data.positions] = np.nan
+    return replace(learned, stack=replace(stack, gap_values=values))

@@ -1,6 +1,7 @@
 """The share of each fill, by series and by the kind of gap."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,26 +15,44 @@ _SERIES_PRIOR = 30.0  # and that a series is like the others
 _OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _MOST_SERIES = 2000
-_CLEARLY = 1.0  # standard errors by which a series must lose to interpolation to go its own way
+_CLEARLY = 1.0  # standard errors by which a series must lose to a baseline to go its own way
 
 
-@dataclass(frozen=True)
-class Mixture:
+class Roles(NamedTuple):
+    """What the weights depend on, besides the errors.
+
+    Attributes:
+        sizes: For each series, what one standardised unit of error counts as.
+        averaged, baselines: The ingredients that say so of themselves.
+    """
+
+    sizes: Array
+    averaged: Collection[str]
+    baselines: Collection[str]
+
+
+class Mixture(NamedTuple):
     """Weights that add up to 1.
 
     Attributes:
-        members: Among the KReTTaH models.
-        table: Shape ``(series or 1, strata, fills)``: among their average and the other fills.
+        members: Among the fits of each ingredient that averages them.
+        table: Shape ``(series or 1, strata, fills)``: among those averages and the other fills.
     """
 
-    members: Array
+    members: dict[str, Array]
     table: Array
 
-    def shares(self, series: Array, strata: Array) -> Array:
-        return self.table[series if len(self.table) > 1 else 0, strata]
+    def averaged(self, evidence: Evidence) -> dict[str, Array]:
+        """Return each ingredient's fills as the table counts them."""
+        return _averaged(evidence.fills, self.members)
 
-    def __call__(self, fills: Array, series: Array, strata: Array) -> Array:
-        return np.einsum("ij,ij->i", fills, self.shares(series, strata))
+
+def _averaged(columns: dict[str, Array], members: dict[str, Array]) -> dict[str, Array]:
+    return {n: (own @ members[n])[:, None] if n in members else own for n, own in columns.items()}
+
+
+def mix(table: Array, fills: Array, series: Array, strata: Array) -> Array:
+    return np.einsum("ij,ij->i", fills, table[series if len(table) > 1 else 0, strata])
 
 
 def _grams(errors: Array, weights: Array, cells: Array, count: int) -> Array:
@@ -90,11 +109,12 @@ def _by_series(
     return simplex_weights(trust * own.reshape(count, *pooled.shape) + (1 - trust) * pooled)
 
 
-def _protect(table: Array, errors: Array, weights: Array, evidence: Evidence) -> None:
-    """Where a series loses to interpolation, give it weights from its own errors alone."""
+def _protect(
+    table: Array, errors: Array, baseline: Array, weights: Array, evidence: Evidence
+) -> None:
+    """Where a series loses to a baseline, give it weights from its own errors alone."""
     count, series = len(table), evidence.series.astype(np.int64)
-    blended = np.einsum("ij,ij->i", errors, table[series, evidence.strata])
-    excess = weights * (blended**2 - errors[:, -1] ** 2)
+    excess = weights * (mix(table, errors, series, evidence.strata) ** 2 - baseline**2)
     keys, gap = np.unique(evidence.gaps.astype(np.int64) * count + series, return_inverse=True)
     by_gap, owner = np.bincount(gap, excess), keys % count
     noise = np.sqrt(np.bincount(owner, by_gap**2, count))
@@ -107,30 +127,25 @@ def _protect(table: Array, errors: Array, weights: Array, evidence: Evidence) ->
     table[chosen] = own[np.nonzero(chosen)[0]]
 
 
-def learn_mixture(evidence: Evidence, weights: Array, sizes: Array, interpolates: bool) -> Mixture:
-    """Learn the weights.
-
-    Args:
-        evidence: The held-out entries.
-        weights: How much each counts.
-        sizes: For each series, what one standardised unit of error counts as.
-        interpolates: Whether the last of the other fills is interpolation.
-    """
-    truth, count = evidence.truth[:, None].astype(np.float64), len(sizes)
-    pooled = weights * sizes[evidence.series] ** 2
-    member_errors = evidence.members - truth
-    pooled *= (
-        tempering(np.sqrt(pooled) * np.median(np.abs(member_errors), axis=1), evidence.gaps) ** 2
-    )
-    members = greedy_weights(
-        (member_errors * np.sqrt(pooled)[:, None]).T, evidence.gaps, member_errors.shape[1]
-    )
-    errors = np.column_stack([member_errors @ members, evidence.others - truth])
+def learn_mixture(evidence: Evidence, weights: Array, roles: Roles) -> Mixture:
+    """Learn from held-out entries, each of which counts as much as its weight."""
+    truth, count = evidence.truth[:, None].astype(np.float64), len(roles.sizes)
+    by_name = {name: fills - truth for name, fills in evidence.fills.items()}
+    pooled = weights * roles.sizes[evidence.series] ** 2
+    typical = np.median(np.abs(next(iter(by_name.values()))), axis=1)
+    pooled *= tempering(np.sqrt(pooled) * typical, evidence.gaps) ** 2
+    members = {
+        name: greedy_weights((own * np.sqrt(pooled)[:, None]).T, evidence.gaps, own.shape[1])
+        for name, own in by_name.items()
+        if name in roles.averaged
+    }
+    by_name = _averaged(by_name, members)
+    errors = np.hstack(list(by_name.values()))
     grams = _by_stratum(errors, pooled, evidence)
     pairs = _gap_counts(evidence.gaps, evidence.series, count).sum()
     if count > _MOST_SERIES or errors.shape[1] == 1 or pairs < _GAPS_PER_SERIES * count:
         return Mixture(members, simplex_weights(grams)[None].astype(np.float32))
     table = _by_series(errors, weights, evidence, grams, count)
-    if interpolates:
-        _protect(table, errors, weights, evidence)
+    for name in filter(roles.baselines.__contains__, by_name):
+        _protect(table, errors, by_name[name][:, 0], weights, evidence)
     return Mixture(members, table.astype(np.float32))

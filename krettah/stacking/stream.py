@@ -1,23 +1,25 @@
-"""Following a stream: a window of the latest data, and a second ensemble learned on it.
+"""Following a stream: a window of the latest data, and a second stack learned on it.
 
-The first ensemble has seen more, and the second has seen what is recent. Entries held out of
+The first stack has seen more, and the second has seen what is recent. Entries held out of
 the window decide their shares. The window's length is fixed, and so is the work of an update.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 
 from krettah.core.axes import Axes
+from krettah.core.control import Control
 from krettah.core.observations import Observations, observe
-from krettah.ingredients.low_rank.trial import Control
+from krettah.ingredients.protocol import Ingredient
 from krettah.stacking import budget
 from krettah.stacking.exploring import Progress
-from krettah.stacking.learning import learn_ensemble
-from krettah.stacking.stack import Ensemble
+from krettah.stacking.learning import learn_stack
+from krettah.stacking.stack import Stack
 from krettah.stacking.survey import Survey
-from krettah.stacking.uncertainty import Distribution, combination_of, distribution
+from krettah.stacking.uncertainty import Distribution, distribution
 from pymanopt_tt.linalg import Array
 
 _WINDOW_STEPS = 512  # at least
@@ -26,7 +28,7 @@ _WINDOW_CYCLES = 24
 _WINDOW_ENTRIES = 2_000_000  # at most
 _REFRESHES = 4  # in the time that the window takes to turn over
 _FEWEST_ENTRIES = 200
-# The recent ensemble is judged on the window that it learned from, and used on what follows. So its
+# The recent stack is judged on the window that it learned from, and used on what follows. So its
 # gain is set against this many gaps' worth of squared error.
 _DOUBT = 10.0
 _PRIOR_GAPS = 20  # of trust in the predicted sizes of the errors
@@ -40,8 +42,8 @@ class Stream:
         axis: The one along which the data grows.
         window: The latest data, with NaN in its gaps.
         latest: The length of the last stretch, which ends the window.
-        stale: How far the stream has moved since the recent ensemble was learned.
-        share: The recent ensemble's.
+        stale: How far the stream has moved since the recent stack was learned.
+        share: The recent stack's.
         inflation: By which the errors on the window exceed their predicted sizes.
         next_time, time_step: The label that the next stretch begins with, if the data had any,
             and the step between labels.
@@ -51,7 +53,7 @@ class Stream:
     window: Array
     latest: int
     stale: int = 0
-    recent: Ensemble | None = None
+    recent: Stack | None = None
     share: float = 0.0
     inflation: float = 1.0
     next_time: int | None = None
@@ -66,7 +68,7 @@ class Stream:
 
     def in_context(self, data: Observations, first_time: int | None) -> Observations | None:
         """Return the data after what came before it, if it is the last stretch or the next."""
-        values, length = _dense(data), self.window.shape[self.axis]
+        values, length = data.dense(), self.window.shape[self.axis]
         last = self.window.take(range(length - self.latest, length), self.axis)
         if np.array_equal(values, last, equal_nan=True):
             return observe(self.window, empty=True)
@@ -74,17 +76,14 @@ class Stream:
             return observe(np.concatenate([self.window, values], self.axis), empty=True)
         return None
 
-    def distribution(self, first: Ensemble, data: Observations, threads: int) -> Distribution:
-        """Return the two ensembles' mixture."""
-        changed = _changed(combination_of(first).axes, self.axis)
-        found = distribution(first, data, changed, threads)
+    def distribution(self, first: Stack, data: Observations, threads: int) -> Distribution:
+        """Return the two stacks' mixture."""
+        changed = _changed(first.calibration()[0].axes, self.axis)
+        found = distribution(first, first.task(data, changed, threads))
         if self.recent is not None and self.share:
-            found = _mixed(found, distribution(self.recent, data, changed, threads), self.share)
+            recent = distribution(self.recent, self.recent.task(data, changed, threads))
+            found = _mixed(found, recent, self.share)
         return replace(found, sizes=self.inflation * found.sizes)
-
-
-def _dense(data: Observations) -> Array:
-    return data.paste(np.full(data.shape, np.nan, data.values.dtype))
 
 
 def _joins(stream: Stream, values: Array) -> bool:
@@ -105,38 +104,42 @@ def _mixed(first: Distribution, second: Distribution, share: float) -> Distribut
     return Distribution(centre, sizes, quantiles, np.minimum(first.floor, second.floor))
 
 
-def _window_length(first: Ensemble, axis: int) -> int:
-    axes, shape = combination_of(first).axes, first.shape
+def _window_length(first: Stack, axis: int) -> int:
+    axes, shape = first.calibration()[0].axes, first.shape
     steps = max(_WINDOW_STEPS, _WINDOW_PERIODS * max(axes.periods, default=0))
     wanted = _WINDOW_CYCLES if axis == axes.cycle else steps
     return int(max(min(wanted, _WINDOW_ENTRIES * shape[axis] // prod(shape)), _REFRESHES))
 
 
 def _refreshed(
-    stream: Stream, first: Ensemble, seed: int, n_jobs: int | None, threads: int
+    stream: Stream,
+    first: Stack,
+    ingredients: Mapping[str, Ingredient],
+    n_jobs: int | None,
+    threads: int,
 ) -> Stream:
-    combination, data = combination_of(first), observe(stream.window, empty=True)
+    facts, data = first.calibration()[0], observe(stream.window, empty=True)
     if len(data) < _FEWEST_ENTRIES:
         return stream
-    places, positive = combination.places, first.non_negative and bool(data.values.min() >= 0)
-    survey = Survey(data, combination.axes, None, None, places, positive, dense=True)
-    split = next(survey.splits(seed + 1))  # other entries than those that the search holds out
-    work, train = budget.total_work(data, "fast"), replace(survey, data=split.train)
-    recent = learn_ensemble(
-        train, Progress(seed), work, None, n_jobs, Control(), lambda _: None
-    ).ensemble
-    old = distribution(first, split.train, _changed(combination.axes, stream.axis), threads)
-    new = distribution(recent, split.train, (), threads)
-    positions, units = split.held.positions, (survey.units * survey.levels.peak)[split.series]
-    errors = (split.held.values - old.centre.reshape(-1)[positions]) / units
+    positive, axes = first.non_negative and bool(data.values.min() >= 0), facts.axes
+    survey = Survey(data, axes, None, None, facts.places, positive, True, first.flat)
+    holdout = next(survey.holdouts(first.seed + 1))  # other entries than the search holds out
+    work, train = budget.total_work(data, "fast"), replace(survey, data=holdout.train)
+    recent = learn_stack(
+        train, ingredients, Progress(first.seed), work, None, n_jobs, Control()
+    ).stack
+    old = distribution(first, first.task(holdout.train, _changed(axes, stream.axis), threads))
+    new = distribution(recent, recent.task(holdout.train, (), threads))
+    positions, units = holdout.held.positions, (survey.units * survey.levels.peak)[holdout.series]
+    errors = (holdout.held.values - old.centre.reshape(-1)[positions]) / units
     moves = (new.centre - old.centre).reshape(-1)[positions] / units
-    size, gaps = float(moves @ moves), split.fold.n_gaps
+    size, gaps = float(moves @ moves), holdout.fold.n_gaps
     best = float(np.clip(errors @ moves / size, 0, 1)) if size else 0.0
     doubt = _DOUBT / gaps * float(np.sum((errors - best * moves) ** 2))
     share = best * size / (size + doubt) if size else 0.0
     mixed = _mixed(old, new, share)
     ratios = (
-        np.abs(split.held.values - mixed.centre.reshape(-1)[positions])
+        np.abs(holdout.held.values - mixed.centre.reshape(-1)[positions])
         / mixed.sizes.reshape(-1)[positions]
     )
     inflation = float(np.mean(ratios) or 1) ** (gaps / (gaps + _PRIOR_GAPS))
@@ -147,15 +150,15 @@ def _refreshed(
 
 def update(
     stream: Stream | None,
-    first: Ensemble,
+    first: Stack,
     data: Observations,
-    seed: int,
+    ingredients: Mapping[str, Ingredient],
     n_jobs: int | None,
     threads: int,
     learned: bool = False,
 ) -> Stream:
     """Take the next stretch of the data. ``learned`` says that ``first`` was fitted to it."""
-    axes, values = combination_of(first).axes, _dense(data)
+    axes, values = first.calibration()[0].axes, data.dense()
     if stream is None:
         whole_cycles = axes.cycle is not None and data.shape[axes.along] == first.shape[axes.along]
         axis: int = axes.cycle if whole_cycles else axes.along  # type: ignore[assignment]
@@ -172,5 +175,7 @@ def update(
     stale = 0 if learned else stream.stale + latest
     stream = replace(stream, window=window, latest=latest, stale=stale)
     return (
-        _refreshed(stream, first, seed, n_jobs, threads) if stale * _REFRESHES >= most else stream
+        _refreshed(stream, first, ingredients, n_jobs, threads)
+        if stale * _REFRESHES >= most
+        else stream
     )

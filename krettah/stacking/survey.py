@@ -1,26 +1,27 @@
 """What is found out about the data before anything is fitted, and its division into folds."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
 from krettah.core.axes import Axes
+from krettah.core.control import Control
 from krettah.core.gaps import STRATA, strata
 from krettah.core.holdout import Fold, folds, wanted_entries
 from krettah.core.observations import Observations
 from krettah.core.resources import memory_limit
 from krettah.core.series import Levels
-from krettah.ingredients.low_rank.trial import Control, Graph, Task
-from krettah.model.training import Training
-from krettah.stacking.crop import crop
+from krettah.ingredients.contest import Tuning
+from krettah.ingredients.protocol import Graph, Ingredient, Task
 from krettah.stacking.evidence import GapCounts
+from krettah.stacking.mixture import Roles
 from pymanopt_tt.caching import cached_property
 from pymanopt_tt.linalg import Array
 
 _SPARSEST = 0.005  # below this density no entry has an observed neighbour to learn from
-_BYTES_PER_ENTRY = 40  # of the tensor, in the dense arrays of the local kernel and the context
+_BYTES_PER_ENTRY = 40  # of the tensor, in the dense arrays of the fills and the context
 _FEWEST_POSITIVE = 30  # entries of a series; fewer may all be positive by chance
 _FOLD_SHARE = 0.1
 _SMALL_FOLD_SHARE = 0.15  # of data too small for a tenth to say much
@@ -45,7 +46,8 @@ class Survey:
         domain: Broadcasts against the data; false where nothing needs filling.
         places: Coordinates, one row for each series, or None.
         non_negative: Of the whole data, even if this is a crop of it.
-        dense: See `is_dense`. If not, there is no local kernel, and all series count as one.
+        dense: See `is_dense`. If not, all series count as one.
+        flat: Whether the caller's data is one series.
     """
 
     data: Observations
@@ -55,6 +57,7 @@ class Survey:
     places: Array | None
     non_negative: bool
     dense: bool
+    flat: bool = False
 
     @cached_property
     def wanted(self) -> Array:
@@ -96,29 +99,24 @@ class Survey:
             return np.zeros(len(positions), int)
         return self.axes.locate(positions, self.data.shape)[0]
 
-    def cropped(self, kept: list[Array]) -> "Survey":
-        """Return the survey of the indices kept along each axis."""
-        domain, places, across = self.domain, self.places, self.axes.across
-        if domain is not None:
-            domain = np.broadcast_to(domain, self.data.shape)[np.ix_(*kept)]
-        if places is not None:
-            grid = places.reshape(*(self.data.shape[k] for k in across), -1)
-            places = grid[np.ix_(*(kept[k] for k in across))].reshape(-1, places.shape[1])
-        return replace(self, data=crop(self.data, kept), domain=domain, places=places)
+    def task(self, data: Observations, seed: int, control: Control) -> Task:
+        """Return the task of fitting some of the entries."""
+        known = self.places, self.graph, self.non_negative, self.flat
+        return Task(data, self.axes, seed, control, 1, *known)
 
-    def splits(self, seed: int) -> Iterator["Split"]:
-        """Yield one division after another. The search tunes on the first."""
+    def holdouts(self, seed: int) -> Iterator["Holdout"]:
+        """Yield one fold after another. The search tunes on the first."""
         count = len(self.data)
         if count == 1:
             only = np.zeros(1, int)
-            yield Split(self, Fold(only > 0, only, only, only > 0), True)
+            yield Holdout(self, Fold(only > 0, only, only, only > 0), True)
             return
         share = _SMALL_FOLD_SHARE if count < _SMALL else min(_FOLD_SHARE, _LARGEST_FOLD / count)
         for number, fold in enumerate(folds(self.data, self.axes, self.wanted, share, seed)):
-            yield Split(self, fold, number == 0)
+            yield Holdout(self, fold, number == 0)
 
 
-class Split:
+class Holdout:
     """One fold: the entries to train on, and those to score.
 
     Attributes:
@@ -159,7 +157,16 @@ class Split:
         longest = np.bincount(self.fold.gaps).max()
         return bool(2 * longest >= self.survey.data.shape[self.survey.axes.along]) and longest > 1
 
-    def task(self, seed: int, control: Control) -> Task:
+    @property
+    def mixes(self) -> bool:
+        """Whether fills can be mixed. If not, only a standalone ingredient can serve."""
+        return self.survey.dense and self.hidden_share > 0
+
+    def roles(self, ingredients: Mapping[str, Ingredient]) -> Roles:
+        averaged = [name for name, each in ingredients.items() if each.averaged]
+        return Roles(self.sizes, averaged, [n for n, each in ingredients.items() if each.baseline])
+
+    def tuning(self, seed: int, control: Control) -> Tuning:
         survey, held, series = self.survey, self.held.subset(self.tuned), self.series[self.tuned]
         classes = np.zeros(len(held), int)
         if survey.dense and prod(held.shape) > 1:
@@ -168,16 +175,5 @@ class Split:
         weights *= (self.sizes / survey.levels.scale)[series]
         peak = survey.levels.peak
         weights /= (float(np.linalg.norm(held.values / peak * weights)) or 1.0) * peak
-        training = Training(self.train, shared=True)
-        gaps = self.fold.gaps[self.tuned]
-        return Task(
-            training,
-            held,
-            weights,
-            gaps,
-            survey.axes,
-            survey.graph,
-            survey.non_negative,
-            seed,
-            control,
-        )
+        task = survey.task(self.train, seed, control)
+        return Tuning(**vars(task), held=held, weights=weights, gaps=self.fold.gaps[self.tuned])

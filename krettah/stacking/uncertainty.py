@@ -1,6 +1,6 @@
 """The distribution of each filled value: its quantiles, and draws from it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,16 +8,11 @@ import numpy as np
 from scipy import special
 
 from krettah.core.gaps import strata
-from krettah.core.observations import Observations
-from krettah.ingredients.local.kernel import learn
-from krettah.ingredients.local.layout import candidate_layouts
-from krettah.stacking import budget
-from krettah.stacking.filling import Combination
+from krettah.ingredients.protocol import Ingredient, Task
 from krettah.stacking.spread import SCORES, learn_spread
-from krettah.stacking.stack import Ensemble
+from krettah.stacking.stack import Stack
 from pymanopt_tt.linalg import Array
 
-_DRAW_WORK = 2.0  # that a local kernel learned for the draws alone may take
 _COLLINEAR = 1e-4  # of the largest variance among similar series; a direction with less is rounding
 _ENTRIES_PER_TERM = 4  # a series with fewer has mostly learned from the others
 
@@ -51,31 +46,12 @@ class Distribution:
         return np.minimum(lower, self.centre), np.maximum(upper, self.centre)
 
 
-def combination_of(ensemble: Ensemble) -> Combination:
-    if ensemble.combination is None:
-        raise ValueError(
-            "This model holds no calibration of its errors: it was saved by an earlier release or "
-            "as a checkpoint, or its data was too sparse or too large to form. Fit it again"
-        )
-    return ensemble.combination
-
-
-def distribution(
-    ensemble: Ensemble,
-    data: Observations,
-    changed: Collection[int],
-    threads: int,
-    fill: Array | None = None,
-) -> Distribution:
+def distribution(stack: Stack, task: Task, fill: Array | None = None) -> Distribution:
     """Return the distribution about ``fill``, or else about the fill that is made on the way."""
-    combination, sizes = combination_of(ensemble), np.zeros(data.shape, data.values.dtype)
-    centre = ensemble.combined(data, ensemble.ingredients(data, changed, threads), sizes)
-    return Distribution(
-        centre if fill is None else data.paste(fill),
-        sizes,
-        combination.combiner.quantiles,
-        ensemble.floor(data),
-    )
+    data, quantiles = task.data, stack.calibration()[1].quantiles
+    centre = stack.fill(task, sizes := np.zeros(data.shape, data.values.dtype))
+    centre = centre if fill is None else data.paste(fill)
+    return Distribution(centre, sizes, quantiles, stack.floor(data))
 
 
 def _normal_sizes(noise: Array, rng: np.random.Generator) -> Array:
@@ -119,33 +95,27 @@ class _ParameterNoise:
 
 
 def correlated_scores(
-    ensemble: Ensemble, data: Observations, fill: Array, count: int, seed: int, threads: int
+    stack: Stack, ingredients: Mapping[str, Ingredient], task: Task, fill: Array, count: int
 ) -> Iterator[Array]:
     """Yield tensors of standard normal scores, correlated in the gaps as the errors are there.
 
-    Each is a local kernel's draw less its mean, brought to unit size, with `_ParameterNoise`.
+    Each is the noise of the first of these ingredients that has any, brought to unit size, with
+    `_ParameterNoise`.
     """
-    combination = combination_of(ensemble)
-    axes, seen = combination.axes, data.mask()
-    kernels = [
-        each for each in combination.kernels if each.layout.joined == tuple(axes.within[:-1])
-    ]
-    layout = kernels[-1].layout if kernels else candidate_layouts(data.shape, axes)[0]
-    schedule = budget.affordable_schedule(layout, data.shape, _DRAW_WORK)
-    gaps = np.flatnonzero(~seen)
+    facts, data, seen = stack.calibration()[0], task.data, task.data.mask()
+    axes, gaps, rng = facts.axes, np.flatnonzero(~seen), np.random.default_rng(task.seed)
     (series, times), classes = axes.locate(gaps, data.shape), strata(seen, axes).reshape(-1)[gaps]
     counts = np.count_nonzero(axes.as_matrix(seen), axis=1)
-    learning = _ParameterNoise(axes.as_matrix(fill), combination.similar, counts)
-    places, rng = layout.locate(gaps, data.shape), np.random.default_rng(seed)
-    kernel = kernels[-1] if kernels else learn(data, layout, schedule, seed, threads=threads)[0]
-    mean = kernel.fill(data, schedule.mean_steps, threads).series.reshape(-1)[places]
+    learning = _ParameterNoise(axes.as_matrix(fill), facts.similar, counts)
+    states = {name: part.states for name, part in stack.parts.items()}
+    offered = (each.noise(task, states.get(name, ()), gaps) for name, each in ingredients.items())
+    draw = next(filter(None, offered))
     for _ in range(count):
         scores = np.zeros(data.size, np.float32)
         if len(gaps):
-            draw = kernel.fill(data, schedule.mean_steps, threads, int(rng.integers(2**31)))
-            noise = draw.series.reshape(-1)[places] - mean
+            noise = draw(int(rng.integers(2**31)))
             noise = np.where(np.isnan(noise), rng.standard_normal(len(gaps)), noise)
-            spread = learn_spread(noise, series, classes, len(combination.levels.scale))
+            spread = learn_spread(noise, series, classes, len(facts.levels.scale))
             noise = _normal_sizes(noise / spread(series, classes), rng)
             scores[gaps] = learning.added_to(noise, series, times, rng)
         yield scores.reshape(data.shape)

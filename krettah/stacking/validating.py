@@ -1,7 +1,7 @@
-"""The second stage: fill further folds, learn the combination from them, and fit all the data."""
+"""The second stage: fill further folds with what was chosen, and fit all the data."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -9,306 +9,220 @@ from typing import Any
 import numpy as np
 
 from krettah.core.baselines import simple_fills
-from krettah.ingredients.local.kernel import Fill
-from krettah.ingredients.low_rank import policy
-from krettah.ingredients.low_rank.cost import cold_setup, step_work
-from krettah.ingredients.low_rank.trial import Control, Trial, fit_steps
-from krettah.model.model import Model, average
-from krettah.model.run import Step
-from krettah.model.training import Training
+from krettah.core.control import Control
+from krettah.ingredients.contest import Candidate
+from krettah.ingredients.protocol import Failure, Fill, Ingredient, Task
 from krettah.stacking import budget
-from krettah.stacking.combiner import learn_combiner
 from krettah.stacking.context import TRAITS, VALUES, Features, similar_series
 from krettah.stacking.evidence import Evidence
-from krettah.stacking.exploring import Exploration, Pilot, Workers, learn_local
-from krettah.stacking.filling import Combination, Ingredients
-from krettah.stacking.survey import Split, Survey
+from krettah.stacking.exploring import Exploration, Workers
+from krettah.stacking.filling import Fills, Part, attempt
+from krettah.stacking.judging import helpful
+from krettah.stacking.survey import Holdout
 from pymanopt_tt.linalg import Array
 
-_SERIES_PRIOR = 0.5  # entries of the pooled error in each series' own
+Fits = Mapping[str, Sequence[Candidate]]
 
-
-@dataclass(frozen=True)
-class Scores:
-    """Errors on held-out entries that chose nothing, weighted to be as hard as the real gaps.
-
-    Attributes:
-        error: The NRMSE.
-        series_errors: Each series' RMSE, in the data's units.
-        series_baselines: The same for the simple method that suits it best.
-        baselines: The NRMSE of each simple method.
-        parts: The NRMSE of KReTTaH alone, of the local kernel alone, and of the mixture.
-    """
-
-    error: float
-    series_errors: Array
-    series_baselines: Array
-    baselines: dict[str, float]
-    parts: dict[str, float]
-
-
-@dataclass(frozen=True)
-class Member:
-    """A model of all the data, with its weight, the trial that it grew from, and its last steps."""
-
-    model: Model
-    weight: float
-    trial: Trial
-    history: list[Step]
-
-
-@dataclass(frozen=True)
-class Result:
-    """What was learned, and the local kernels' fills of the data itself."""
-
-    members: list[Member]
-    combination: Combination | None
-    fills: list[Fill]
-    scores: Scores
+_SIGNIFICANCE = 1.5  # standard errors that an ingredient with no search must gain to be kept
 
 
 @dataclass(frozen=True)
 class _Recipe:
-    """What every fold repeats."""
+    """What every fold repeats. Its candidates hold no fit, so that it is quick to send."""
 
-    trials: list[Trial]
-    weights: list[float]
-    pilots: list[Pilot]
-    low_rank_share: float
+    ingredients: Mapping[str, Ingredient]
+    candidates: Fits
+    shares: Mapping[str, float]
     seed: int
     control: Control
 
+    @classmethod
+    def of(cls, exploration: Exploration, control: Control) -> "_Recipe":
+        light = {
+            name: [each._replace(state=None, fill=Fill.none()) for each in own]
+            for name, own in exploration.candidates.items()
+        }
+        ingredients = {name: exploration.ingredients[name] for name in light}
+        return cls(ingredients, light, exploration.shares, exploration.seed, control)
+
+    def each(self) -> Iterator[tuple[str, Ingredient, Candidate]]:
+        for name, own in self.candidates.items():
+            yield from ((name, self.ingredients[name], candidate) for candidate in own)
+
+
+def _refit(ingredient: Ingredient, task: Task, candidate: Candidate) -> Candidate:
+    state, fill = ingredient.fit_fill(task, candidate.settings)
+    return candidate._replace(state=state, fill=fill)
+
 
 def _evidence(
-    split: Split,
-    recipe: _Recipe,
-    models: Sequence[Model],
-    fills: Sequence[Fill],
-    similar: Array | None,
-) -> tuple[Evidence, dict[str, Array], Array]:
-    """Return a fold's evidence, the baselines' fills of it, and the series' similar ones."""
-    survey, positions, series = split.survey, split.held.positions, split.series
+    holdout: Holdout, task: Task, recipe: _Recipe, fits: Fits, similar: Array | None
+) -> tuple[Evidence, Array]:
+    """Return a fold's evidence, and the series' similar ones, which the first fold finds."""
+    survey, positions, series = holdout.survey, holdout.held.positions, holdout.series
     standardize = partial(survey.levels.standardize, series=series)
-    others, strata = np.zeros((len(series), 0), np.float32), np.zeros(len(series), np.uint8)
-    features = Features(*(np.zeros((len(series), n), np.float32) for n in (VALUES, TRAITS)))
-    simple = simple_fills(split.train, positions, survey.axes.time)
-    if survey.dense and split.hidden_share:
-        low_rank = average(models, recipe.weights, survey.data.values.dtype)
-        ingredients = Ingredients(split.train, survey.axes, survey.levels, low_rank, fills)
-        others, context = (
-            ingredients.at(positions)[:, 1:],
-            ingredients.completed(recipe.low_rank_share),
-        )
+    simple = simple_fills(task.data, positions, survey.axes.time)
+    if holdout.mixes:
+        ingredients, shares = recipe.ingredients, recipe.shares
+        parts = {n: Part.of(ingredients[n], own, shares.get(n, 0.0)) for n, own in fits.items()}
+        fills = Fills(task, survey.levels, parts, fits)
+        found = {n: fills.standardized([c.fill for c in own], positions) for n, own in fits.items()}
+        context = fills.completed()
         similar = similar_series(context.values) if similar is None else similar
-        features, strata = (
-            context.features(positions, similar),
-            context.strata.reshape(-1)[positions],
-        )
+        features = context.features(positions, similar)
+        strata = context.strata.reshape(-1)[positions]
+    else:
+        found = {
+            name: np.column_stack([standardize(each.fill.at(positions)) for each in own])
+            for name, own in fits.items()
+        }
+        features = Features(*(np.zeros((len(series), n), np.float32) for n in (VALUES, TRAITS)))
+        strata = np.zeros(len(series), np.uint8)
     evidence = Evidence(
-        truth=standardize(split.held.values),
-        members=np.column_stack([standardize(model.predict(positions)) for model in models]),
-        others=others,
+        truth=standardize(holdout.held.values),
+        fills=found,
+        simple={name: standardize(fill) for name, fill in simple.items()},
         values=features.values,
         traits=features.traits,
         series=series,
         strata=strata,
-        gaps=split.fold.gaps,
-        probes=split.fold.probes,
-        tuned=split.tuned,
+        gaps=holdout.fold.gaps,
+        probes=holdout.fold.probes,
+        tuned=holdout.tuned,
     )
-    return evidence, {name: standardize(fill) for name, fill in simple.items()}, np.asarray(similar)
+    return evidence, np.asarray(similar)
 
 
-def _fold_steps(trial: Trial) -> int:
-    sparse = trial.specification.hadamard != (1, 1)
-    return int(np.clip(trial.steps, *policy.SPARSE_STEPS if sparse else budget.FOLD_STEPS))
+def _further_fold(holdout: Holdout, recipe: _Recipe, similar: Array) -> tuple[Any, dict[str, Any]]:
+    """Fit from scratch, as the first fold's fits have seen this one. Also return the failures."""
+    control = recipe.control
+    if control.stopped() or not len(holdout.held):
+        return None, {}
+    task = holdout.survey.task(holdout.train, recipe.seed, control)
+    fits: dict[str, list[Candidate]] = {}
+    failures = {}
+    for name, ingredient, candidate in recipe.each():
+        if isinstance(fit := attempt(_refit, ingredient, task, candidate), Failure):
+            failures[name] = fit
+        else:
+            fits.setdefault(name, []).append(fit)
+    task.cache.clear()
+    usable = fits and not control.stopped()
+    return _evidence(holdout, task, recipe, fits, similar)[0] if usable else None, failures
 
 
-def _further_fold(split: Split, recipe: _Recipe, similar: Array) -> Any:
-    """Fit everything from scratch, since the first fold's fits have seen these entries."""
-    control, training = recipe.control, Training(split.train, shared=True)
-    if control.stopped() or not len(split.held):
-        return None
-    models = [
-        fit_steps(trial.specification, training, _fold_steps(trial), recipe.seed, control)[0]
-        for trial in recipe.trials
-    ]
-    fills = [
-        learn_local(
-            split.survey, split.train, pilot.kernel.layout, pilot.schedule, recipe.seed, control
-        ).fill
-        for pilot in recipe.pilots
-    ]
-    return None if control.stopped() else _evidence(split, recipe, models, fills, similar)
+def _last_fit(ingredient: Ingredient, task: Task, candidate: Candidate, optional: bool) -> Any:
+    fit = attempt(_refit, ingredient, task, candidate)
+    return None if optional and task.control.stopped() else fit
 
 
-def _fold_count(first: Split, recipe: _Recipe, work: float, inherited: int) -> int:
-    """Return how many further folds this work allows, or the estimated error needs."""
-    data = first.survey.data
-    each = budget.CONTEXT_ENTRY * data.size * first.survey.dense
-    each += sum(budget.local_work(p.kernel.layout, data.shape, p.schedule) for p in recipe.pilots)
-    for trial in recipe.trials:
-        each += (_fold_steps(trial) + cold_setup(trial.specification)) * step_work(
-            trial.specification, data.shape, data.density
-        )
-    fresh = 0 if inherited else len(np.unique(first.fold.gaps[~first.tuned]))
-    fewest = 0 if fresh >= budget.FRESH_GAPS else 1 if first.fold.n_gaps >= budget.FRESH_GAPS else 2
-    most = min(budget.MOST_FOLDS, budget.ENOUGH_ROWS // len(first.held))
-    count = max(min(int(work / each), most), fewest)
-    return count - count % 2 if count > 2 else count  # folds run in pairs on two cores
+class Validation:
+    """Finishes what an exploration began.
 
+    Attributes:
+        evidence: Of all the folds, for the ingredients that are kept.
+        fits: Theirs, to all the data.
+        similar: For each series, the ones most like it.
+        tree_work: What is left for the correction.
+    """
 
-def _final_jobs(
-    first: Split, recipe: _Recipe, work: float
-) -> tuple[list[Callable[[], Any]], float]:
-    """Return the jobs that fit all the data, the local kernels' first, and their work."""
-    survey, data, control = first.survey, first.survey.data, recipe.control
-    if first.hidden_share < budget.UNNOTICED or control.stopped():
-        return [], 0.0
-    jobs: list[Callable[[], Any]] = []
-    training, total = Training(data, shared=True), 0.0
-    for pilot in recipe.pilots:
-        layout = pilot.kernel.layout
-        # The more a kernel counts, the longer its last fit may take.
-        allowed = max(
-            budget.local_work(layout, data.shape, pilot.schedule),
-            (1 - recipe.low_rank_share) * work,
-        )
-        schedule = budget.affordable_schedule(layout, data.shape, allowed)
-        jobs.append(partial(learn_local, survey, data, layout, schedule, recipe.seed, control))
-        total += budget.local_work(layout, data.shape, schedule)
-    for trial in recipe.trials:
-        steps, specification = budget.REFIT_STEPS, trial.specification
-        jobs.append(
-            partial(fit_steps, specification, training, steps, recipe.seed, control, trial.model)
-        )
-        total += (steps + 2) * step_work(specification, data.shape, data.density)
-    return jobs, total
+    def __init__(
+        self, exploration: Exploration, holdouts: Iterator[Holdout], workers: Workers
+    ) -> None:
+        self._exploration, self._workers, self._first = exploration, workers, exploration.first
+        first, control = self._first, workers.control
+        workers.allow_until(1 - budget.TREES)
+        opening = self._first_evidence()
+        self._whole = first.survey.task(first.survey.data, exploration.seed, control)
+        recipe, left = _Recipe.of(exploration, control), workers.work - exploration.spent
+        last, work = self._last_fits(recipe, left / 3)
+        alone = sum(s for name, s in recipe.shares.items() if recipe.ingredients[name].standalone)
+        self.tree_work = budget.TREES * workers.work + (1 - alone) * left / 4
+        count = self._fold_count(recipe, left - (work + self.tree_work), alone)
+        further = [] if control.stopped() else islice(holdouts, count)
+        folds = [partial(_further_fold, holdout, recipe, self.similar) for holdout in further]
+        results = exploration.on_whole_data([*folds, *last.values()])
+        self._take_fits(dict(zip(last, results[len(folds) :], strict=True)))
+        self._take_folds(opening, results[: len(folds)])
+        self.fits = exploration.candidates
 
+    def _first_evidence(self) -> Evidence:
+        """Return it, having dropped the ingredients that enough gaps already show to be useless."""
+        exploration, first, control = self._exploration, self._first, self._workers.control
+        self._require_an_ingredient()
+        task = first.survey.task(first.train, exploration.seed, control)
+        recipe = _Recipe.of(exploration, control)
+        evidence, self.similar = _evidence(first, task, recipe, exploration.candidates, None)
+        first.release()
+        return evidence if exploration.few_gaps else self._judged(evidence, 0.0)
 
-def _tree_count(survey: Survey, rows: int, work: float) -> int:
-    gaps = survey.data.size - len(survey.data)
-    count = int(work / (budget.TREE_CALLS + budget.TREE_ROW * rows + budget.TREE_VISIT * gaps))
-    fewest, most = budget.TREE_COUNTS
-    return min(count, most) if count >= fewest and survey.dense else 0
+    def _require_an_ingredient(self) -> None:
+        if not self._exploration.candidates:
+            raise ValueError(
+                "No ingredient is left that can fill this data. Drop fewer. Very sparse or very "
+                "large data needs KReTTaH"
+            )
 
+    def _judged(self, evidence: Evidence, significance: float) -> Evidence:
+        exploration, first = self._exploration, self._first
+        ingredients, settled = exploration.ingredients, exploration.searches
+        doubted = [n for n in evidence.fills if n not in settled and not ingredients[n].baseline]
+        if doubted:
+            weights, roles = first.survey.gap_counts.weights_of(evidence), first.roles(ingredients)
+            evidence = helpful(evidence, weights, roles, doubted, significance)
+        exploration.candidates = {name: exploration.candidates[name] for name in evidence.fills}
+        return evidence
 
-def _scores(
-    survey: Survey,
-    evidence: Evidence,
-    weights: Array,
-    errors: Array,
-    others: dict[str, Array],
-    baselines: dict[str, Array],
-) -> Scores:
-    """Score standardised errors. Tuned entries count only if there are no others."""
-    levels, series = survey.levels, evidence.series
-    fresh = ~evidence.tuned & ~evidence.probes
-    weights = weights * (fresh if fresh.any() else 1)
-    scale = levels.scale[series]
-    size = np.sqrt(weights @ (levels.offset[series] + scale * evidence.truth) ** 2)
+    def _last_fits(self, recipe: _Recipe, spare: float) -> tuple[dict[Any, Any], float]:
+        """Return the jobs that fit all the data, by name and number, and their work."""
+        jobs, work = {}, 0.0
+        enough = self._first.hidden_share < budget.UNNOTICED or recipe.control.stopped()
+        for name, own in reversed(dict(recipe.candidates).items()):
+            ingredient, searched = recipe.ingredients[name], name in self._exploration.searches
+            allowed = recipe.shares.get(name, 0.0) * spare  # the more it counts, the longer
+            for k, candidate in enumerate(() if searched and enough else own):
+                settings = ingredient.last_settings(self._whole, candidate.settings, allowed)
+                chosen = candidate._replace(settings=settings)
+                jobs[name, k] = partial(_last_fit, ingredient, self._whole, chosen, searched)
+                work += ingredient.work(self._whole, settings)
+        return jobs, work
 
-    def relative(each: Array) -> float:
-        norm = np.sqrt(weights @ (scale * each) ** 2)
-        return (
-            float(norm / size if size else norm * levels.peak) if len(survey.data) > 1 else np.nan
-        )
+    @property
+    def _first_is_tainted(self) -> bool:
+        return any(search.has_seen_fold for search in self._exploration.searches.values())
 
-    def by_series(each: Array) -> Array:
-        count, pooled = len(levels.scale), weights @ each**2 / weights.sum()
-        squares = np.bincount(series, weights * each**2, count) + _SERIES_PRIOR * pooled
-        means = squares / (np.bincount(series, weights, count) + _SERIES_PRIOR)
-        return np.sqrt(means) * levels.scale * levels.peak
+    def _fold_count(self, recipe: _Recipe, work: float, alone: float) -> int:
+        """Return how many further folds this work allows, or the estimated error needs."""
+        first, enough = self._first, budget.FRESH_GAPS
+        if not self._exploration.few_gaps:
+            work *= 1 - alone * (1 - budget.FOLDS_FOR_TREES)
+        elif first.block_gaps and first.fold.effective_gaps < enough:
+            work += budget.FOLD_OVERRUN * self._workers.work
+        each = budget.CONTEXT_ENTRY * first.survey.data.size * first.survey.dense
+        each += sum(own.work(self._whole, c.settings) for _, own, c in recipe.each())
+        fresh = 0 if self._first_is_tainted else len(np.unique(first.fold.gaps[~first.tuned]))
+        fewest = 0 if fresh >= enough else 1 if first.fold.n_gaps >= enough else 2
+        most = min(budget.MOST_FOLDS, budget.ENOUGH_ROWS // len(first.held))
+        count = max(min(int(work / each), most), fewest)
+        return count - count % 2 if count > 2 else count  # folds run in pairs on two cores
 
-    return Scores(
-        relative(errors),
-        by_series(errors),
-        np.min([by_series(fill - evidence.truth) for fill in baselines.values()], axis=0),
-        {name: relative(fill - evidence.truth) for name, fill in baselines.items()},
-        {name: relative(each) for name, each in others.items()},
-    )
+    def _take_fits(self, last: Mapping[tuple[str, int], Any]) -> None:
+        exploration = self._exploration
+        self._whole.cache.clear()
+        exploration.candidates = {
+            name: [last.get((name, k)) or each for k, each in enumerate(own)]
+            for name, own in exploration.candidates.items()
+        }
+        for (name, _), fit in last.items():
+            if isinstance(fit, Failure):
+                exploration.leave_out(name, fit)
 
-
-def validate(exploration: Exploration, splits: Iterator[Split], workers: Workers) -> Result:
-    """Finish what an exploration began."""
-    first, progress, control = exploration.first, exploration.progress, workers.control
-    survey, (trials, member_weights) = (
-        first.survey,
-        map(list, zip(*exploration.members, strict=True)),
-    )
-    recipe = _Recipe(
-        trials,
-        member_weights,
-        exploration.pilots,
-        exploration.low_rank_share,
-        progress.seed,
-        control,
-    )
-    workers.allow_until(1 - budget.TREES)
-    left = workers.work - exploration.spent
-    finals, work = _final_jobs(first, recipe, left / 3)
-    tree_work = budget.TREES * workers.work + (1 - recipe.low_rank_share) * left / 4
-    left -= work + tree_work
-    if not exploration.few_gaps:
-        left *= 1 - recipe.low_rank_share * (1 - budget.FOLDS_FOR_TREES)
-    elif first.block_gaps and first.fold.effective_gaps < budget.FRESH_GAPS:
-        left += budget.FOLD_OVERRUN * workers.work
-    count = _fold_count(first, recipe, left, progress.inherited)
-    models, fills = [trial.model for trial in trials], [pilot.fill for pilot in recipe.pilots]
-    opening = _evidence(first, recipe, models, fills, None)
-    first.release()
-    light = replace(recipe, pilots=[replace(pilot, fill=None) for pilot in recipe.pilots])  # type: ignore[arg-type]
-    further = [] if control.stopped() else islice(splits, count)
-    jobs = [partial(_further_fold, split, light, opening[2]) for split in further]
-    results = exploration.on_whole_data([*jobs, *finals])
-    found = [fold for fold in results[: len(jobs)] if fold is not None]
-    # Inherited fits have seen the first fold, so it says nothing about them.
-    found = found if progress.inherited and found else [opening, *found]
-    fits: list[tuple[Model, list[Step]]] = [(model, []) for model in models]
-    pilots = recipe.pilots
-    if finals:
-        relearned, fits = (
-            results[len(jobs) : len(jobs) + len(pilots)],
-            results[len(jobs) + len(pilots) :],
-        )
-        pilots = relearned if not control.stopped() else pilots
-
-    evidence = Evidence.join([fold[0] for fold in found])
-    baselines = {name: np.concatenate([fold[1][name] for fold in found]) for name in opening[1]}
-    weights = survey.gap_counts.weights(evidence.strata, evidence.series, evidence.probes)
-    n_trees = 0 if control.stopped() else _tree_count(survey, len(evidence), tree_work)
-    combines = survey.dense and first.hidden_share > 0
-    interpolates, sizes = combines and survey.axes.timed, first.sizes
-    combiner, mixed, errors = learn_combiner(
-        evidence, weights, sizes, interpolates, n_trees, workers.parallel
-    )
-    parts = {"KReTTaH": evidence.members @ combiner.mixture.members - evidence.truth}
-    if pilots:
-        local = evidence.others[:, : len(pilots)] - evidence.truth[:, None]
-        parts["local kernel"] = local[
-            :, np.argmin(weights @ (local * sizes[evidence.series, None]) ** 2)
-        ]
-    scores = _scores(survey, evidence, weights, errors, {**parts, "mixture": mixed}, baselines)
-    order = [
-        k
-        for k in np.argsort(-combiner.mixture.members, kind="stable")
-        if combiner.mixture.members[k]
-    ]
-    members = [
-        Member(fits[k][0], float(combiner.mixture.members[k]), trials[k], fits[k][1]) for k in order
-    ]
-    combination = None
-    if combines:
-        kernels = [pilot.kernel for pilot in pilots]
-        combination = Combination(
-            axes=survey.axes,
-            levels=survey.levels,
-            kernels=kernels,
-            low_rank_share=recipe.low_rank_share,
-            similar=opening[2],
-            fitted_series=survey.data.sums(survey.axes.across).reshape(-1) > 0,
-            non_negative_series=survey.non_negative_series(),
-            places=survey.places,
-            combiner=combiner,
-        )
-    return Result(members, combination, [pilot.fill for pilot in pilots], scores)
+    def _take_folds(self, opening: Evidence, folds: Sequence[Any]) -> None:
+        for _, failures in folds:
+            for name, failure in failures.items():
+                self._exploration.leave_out(name, failure)
+        self._require_an_ingredient()
+        found = [evidence for evidence, _ in folds if evidence is not None]
+        found = found if self._first_is_tainted and found else [opening, *found]
+        joined = Evidence.join([each.only(self._exploration.candidates) for each in found])
+        self.evidence = self._judged(joined, _SIGNIFICANCE)

@@ -110,7 +110,7 @@ def _closed(
         live &= ~closed
         yield reason, spread(closed)
     if line.scale.unit == "date" and line.scale.times.offsets is None and (line.step or 0) <= HOUR:
-        reason = "in an hour that summer time skips (unless --timezone UTC)"
+        reason = "in an hour that summer time skips (unless `timezone=UTC`)"
         yield reason, spread(_skipped_hour(wall, has, float(line.step or 1)))
 
 

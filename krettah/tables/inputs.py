@@ -1,5 +1,6 @@
 """The caller's data in the form that a fit takes: tables and datasets are laid out as tensors."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,9 +24,9 @@ def _masked(frame: Any, mask: Any) -> Any:
 
 
 def _in_python_terms(error: ValueError) -> ValueError:
-    """Drop the advice on flags from a complaint about a table."""
-    sentences = str(error).replace("Line", "Row").split(". ")
-    return ValueError(". ".join(s for k, s in enumerate(sentences) if not k or "--" not in s))
+    """Drop the advice on `TableOptions`, which a frame's owner cannot pass."""
+    sentences = re.sub("^Line", "Row", str(error)).split(". ")
+    return ValueError(". ".join(s for k, s in enumerate(sentences) if not k or "`" not in s))
 
 
 class _TableInput(Input):
@@ -38,6 +39,7 @@ class _TableInput(Input):
         from krettah.tables.frames import cells_of, index_columns
         from krettah.tables.options import TableOptions
         from krettah.tables.table import Table
+        from krettah.tables.timeline import UnevenTimes
 
         self._given, self._single = frame, frame.ndim == 1
         self._frame = (
@@ -59,13 +61,9 @@ class _TableInput(Input):
         try:
             try:
                 table = Table(cells, options)
-            except ValueError as error:
-                if "--irregular" not in str(error):
-                    raise
+            except UnevenTimes as error:
                 table = Table(cells, replace(options, irregular=True))
-                warnings.warn(
-                    f"{str(error).split('. ')[0]}. They are taken as they are", stacklevel=5
-                )
+                warnings.warn(f"{error.problem}. They are taken as they are", stacklevel=5)
         except ValueError as error:
             raise _in_python_terms(error) from None
         super().__init__(table.labelled(), None, empty, samples)

@@ -65,7 +65,7 @@ def decimal_mark(cells: Collection[str], delimiter: str) -> str:
         return mark
     raise ValueError(
         f"In {example!r}, {mark!r} could be the decimal mark or could group thousands. Say which "
-        "is the decimal mark with --decimal"
+        "is the decimal mark with `decimal`"
     )
 
 

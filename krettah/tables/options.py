@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class TableOptions:
-    """Answers to what a table leaves open. All but the last three are flags of the command.
+    """Answers to what a table leaves open. Messages name them in backticks.
 
     Attributes:
         fill_empty: Whether a column with no value at all is a series to fill.

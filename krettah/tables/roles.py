@@ -275,7 +275,7 @@ def _measurements(
                 raise ValueError(
                     f"Column {column.name!r} holds numbers with units or signs, such as "
                     f"{max(column.levels)!r}. Leave only the numbers. Or list the columns to fill "
-                    "with --values"
+                    "with `values`"
                 )
         elif column.kind == "number":
             coded = column.is_whole and names.is_code(column)
@@ -302,6 +302,6 @@ def assign_roles(cells: Cells, options: TableOptions) -> Roles:
         cells.require_complete(k)
     if not (values := values or _measurements(cells, keys, rest, options)):
         raise ValueError(
-            "No column holds numbers to fill. Remove any units. Or name one with --values"
+            "No column holds numbers to fill. Remove any units. Or name one with `values`"
         )
     return Roles(times, keys, values)

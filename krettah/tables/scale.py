@@ -69,7 +69,7 @@ def _localized(cells: Cells, times: Times, series: Array, zone: Any) -> Times:
         row = int(np.argmax(np.isnan(summer)))
         raise ValueError(
             f"Line {cells.lines[row]}: the clocks of {zone} skipped {index[row]}. If the times "
-            "ignore summer time, leave out --timezone"
+            "ignore summer time, leave out `timezone`"
         )
     twice = np.flatnonzero(summer != winter)[:: 1 if times.wall[-1] >= times.wall[0] else -1]
     wall = pd.Series(times.wall[twice])
@@ -105,7 +105,7 @@ def scale_of(cells: Cells, times: Times, series: Array, timezone: str | None) ->
     zone = _zone(timezone) if timezone else None
     if times.unit != "date":
         if zone is not None:
-            raise ValueError("The times have no dates, so leave out --timezone")
+            raise ValueError("The times have no dates, so leave out `timezone`")
         return Scale(times.wall, times.unit, times)
     if _is_monthly(times.wall):
         return Scale(calendar.months_of(times.wall).astype(float), "month", times)

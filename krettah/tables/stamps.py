@@ -176,14 +176,14 @@ class Stamps:
             raise ValueError(
                 f"The date {self.cells[np.argmax(wrong)]!r} does not have its "
                 f"{'day' if self._day_first else 'month'} first like the rest. Write all dates one "
-                "way. Or check --date-order"
+                "way. Or check `date_order`"
             )
         if not (order or self._day_first or months.any()) and np.ptp(
             (32 * first + second)[first >= 0]
         ):
             raise ValueError(
                 f"Dates such as {example!r} could have the day or the month first. Say which with "
-                "--date-order dmy or --date-order mdy"
+                "`date_order=dmy` or `date_order=mdy`"
             )
         for name, values in zip(
             ("day", "month") if self._day_first else ("month", "day"), (first, second), strict=True

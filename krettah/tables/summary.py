@@ -38,7 +38,7 @@ def _rows(table: Table) -> str:
     text += f", of which {table.merged:,} are merged into others" * bool(table.merged)
     text += f". Adding {_counts(reasons) or 'none'}."
     if left := _counts(table.left_out):
-        text += f" Not adding {left}." + " --all-rows adds them." * (table.options.max_gap is None)
+        text += f" Not adding {left}." + " `all_rows` adds them." * (table.options.max_gap is None)
     return text
 
 
@@ -46,7 +46,7 @@ def summary(table: Table) -> list[str]:
     """Say what each column is, which rows are added and why, and which values are suspect."""
     suspects = (
         f"Warning: {value:.9g} in {_names(table, columns)} looks like a marker of gaps, and is "
-        f"fitted as data. If it is one, pass --missing-value={value:.9g}"
+        f"fitted as data. If it is one, pass `missing_value={value:.9g}`"
         for value, columns in table.suspects.items()
     )
     return [*table.cells.notes, _columns(table), _rows(table), *suspects]

@@ -105,7 +105,7 @@ class Table:
     def _check_size(self, length: int) -> None:
         shape = (*self.sizes, length)
         size = prod(shape) * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * len(self.roles.values))
-        remedy = "Make one axis of related keys with --join, or fill a part at a time"
+        remedy = "Make one axis of related keys with `join`, or fill a part at a time"
         require_memory(size, f"A table whose keys and times make a grid of {shape}", remedy)
 
     def _time_text(self, row: int) -> str:
@@ -125,7 +125,7 @@ class Table:
             )
         for name in ("timezone", "snap"):
             if getattr(options, name):
-                raise ValueError(f"--{name} needs a time column. Name it with --time")
+                raise ValueError(f"`{name}` needs a time column. Name it with `time`")
         places = (self._last.codes if self._last else np.arange(len(cells))).astype(float)
         scale = Scale(places, "label", Times(self.line_columns, places, "label"))
         return Timeline.as_given(scale, np.zeros(1, int))
@@ -150,11 +150,11 @@ class Table:
         if naive and not copies.all() and calendar.changes_clocks(scale.values[later], False).all():
             raise ValueError(
                 f"{problem}. That is when the clocks go back, so the times need their zone. To "
-                "keep both hours, name it, as in --timezone America/New_York"
+                "keep both hours, name it, as in `timezone=America/New_York`"
             )
         raise ValueError(
-            f"{problem}. Remove them. Or merge them with --merge-repeats, or list the columns that "
-            "tell rows apart with --keys"
+            f"{problem}. Remove them. Or merge them with `merge_repeats`, or list the columns that "
+            "tell rows apart with `keys`"
         )
 
     def _place_rows(self) -> None:
@@ -185,8 +185,8 @@ class Table:
             mark = f" with the decimal mark {column.decimal!r}" * is_number(cell)
             raise ValueError(
                 f"Line {line}: {cell!r} in column {column.name!r} is not a number{mark}. Correct "
-                f"it. Or have it filled with --missing-value {cell!r}, or keep such cells with "
-                "--keep-text"
+                f"it. Or have it filled with `missing_value={cell!r}`, or keep such cells with "
+                "`keep_text`"
             )
         return odd
 
@@ -207,9 +207,9 @@ class Table:
             for value in likely_sentinels(readings[column.codes]):
                 self.suspects.setdefault(value, []).append(k)
         if options.max_gap is not None:
-            steps = int(self.line.steps(options.max_gap, "--max-gap"))
+            steps = int(self.line.steps(options.max_gap, "`max_gap`"))
             wanted &= ~long_gaps(np.isnan(self.values) & wanted, [2], steps)
-            self.left_out["in gaps longer than --max-gap"] += int(
+            self.left_out["in gaps longer than `max_gap`"] += int(
                 np.sum(self.added & ~wanted.any(axis=0))
             )
             self.added &= wanted.any(axis=0)
@@ -227,10 +227,10 @@ class Table:
         self.positions, self._time_shape = np.arange(len(numbers)), (len(numbers),)
         if period in (None, "none") or self.roles.times is None:
             return
-        steps, span = self.line.steps(str(period), "--period"), numbers[-1] - numbers[0] + 1
+        steps, span = self.line.steps(str(period), "`period`"), numbers[-1] - numbers[0] + 1
         if steps % 1 or not 2 <= steps <= span:
             raise ValueError(
-                f"--period {period} is {format_number(steps, '.')} steps. Give a whole number of "
+                f"`period={period}` is {format_number(steps, '.')} steps. Give a whole number of "
                 f"steps from 2 to {span}"
             )
         if str(period).isdigit():  # steps that the table has, whatever the calendar skips

@@ -33,6 +33,14 @@ _LONGEST_HOLE = (2, 50)  # a longer one than both these times the times present,
 _YEAR_TOLERANCE = 0.02
 
 
+class UnevenTimes(ValueError):
+    """The times lie on no regular grid, but could be taken as they are."""
+
+    def __init__(self, problem: str, advice: str = "") -> None:
+        super().__init__(f"{problem}. {advice}" if advice else problem)
+        self.problem = problem
+
+
 @dataclass(frozen=True)
 class Timeline:
     """The places of a time axis.
@@ -74,18 +82,18 @@ class Timeline:
         )
         return np.take_along_axis(rows, np.maximum.accumulate(known, axis=1), 1).clip(0)
 
-    def steps(self, text: str, flag: str) -> float:
+    def steps(self, text: str, option: str) -> float:
         """Return a number of steps, or a duration, in steps."""
         if text.isdigit():
             return float(text)
         if self.step is None or not (self.scale.is_clock or self.scale.unit == "month"):
             reason = (
-                "With --irregular there is no step"
+                "With `irregular` there is no step"
                 if self.step is None
                 else "The times are plain numbers"
             )
-            raise ValueError(f"{reason}, so give {flag} as a number of steps")
-        length = duration(text, flag) / 1000
+            raise ValueError(f"{reason}, so give {option} as a number of steps")
+        length = duration(text, option) / 1000
         steps = length / (self.step * (YEAR / 12e3 if self.scale.unit == "month" else 1))
         inexact = text.lower() == "year" and abs(steps - round(steps)) < _YEAR_TOLERANCE * steps
         return round(steps) if inexact or abs(steps - round(steps)) < TOLERANCE else steps
@@ -104,7 +112,7 @@ def _own_origins(scale: Scale, series: Array, count: int, forced: bool) -> Array
 
 def _snapped(scale: Scale, series: Array, snap: str) -> tuple[Scale, float | None]:
     if snap != "auto":
-        step = duration(snap, "--snap") / 1000 if scale.is_clock else _positive(snap)
+        step = duration(snap, "`snap`") / 1000 if scale.is_clock else _positive(snap)
     elif len(gaps := steps_within(scale.values, series)):
         step = round_step(gaps, scale.is_clock)
     else:
@@ -119,7 +127,7 @@ def _positive(text: str) -> float:
             return number
     except ValueError:
         pass
-    raise ValueError(f"The times are plain numbers, so give --snap a positive one, not {text!r}")
+    raise ValueError(f"The times are plain numbers, so give `snap` a positive one, not {text!r}")
 
 
 def _check_holes(places: Array, options: TableOptions, between: Callable[[int], str]) -> None:
@@ -128,12 +136,11 @@ def _check_holes(places: Array, options: TableOptions, between: Callable[[int], 
     if places[-1] > _SPARSEST * len(places) or (
         not wanted and holes.max() > max(factor * len(places), steps)
     ):
-        raise ValueError(
+        raise UnevenTimes(
             f"There is no row for {int(holes.max()) - 1:,} steps: see "
-            f"{between(int(np.argmax(holes)) - 1)}. "
-            "Correct a wrong time, or fill each part on its own. Or pass --irregular to add no rows"
-            + ", --max-gap to leave long gaps, or --all-rows to fill it all"
-            * (not wanted)
+            f"{between(int(np.argmax(holes)) - 1)}",
+            "Correct a wrong time, or fill each part on its own. Or pass `irregular` to add no rows"
+            + ", `max_gap` to leave long gaps, or `all_rows` to fill it all" * (not wanted),
         )
 
 
@@ -191,10 +198,10 @@ def timeline(
 
     if grid is None:
         distinct, rows = np.unique(scale.values, return_index=True)
-        raise ValueError(
-            f"The times are not evenly spaced: see {between(int(np.argmin(np.diff(distinct))))}. "
-            "Pass --snap if they are jittered about a regular step, --irregular to take them as "
-            "they are and add no rows, or --all-rows if most steps are gaps"
+        raise UnevenTimes(
+            f"The times are not evenly spaced: see {between(int(np.argmin(np.diff(distinct))))}",
+            "Pass `snap` if they are jittered about a regular step, `irregular` to take them as "
+            "they are and add no rows, or `all_rows` if most steps are gaps",
         )
     places, step = grid[0].astype(np.int64), grid[1]
     _check_holes(places, options, between)

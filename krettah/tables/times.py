@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -262,52 +262,55 @@ def _with_clock(cells: Cells, day: Times, clock: Times, forced: bool) -> Times:
     return Times([*day.columns, *clock.columns], wall, day.unit, writers, late=clock.late)
 
 
-def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Iterator[Times]:
-    """Yield the readings of the time, the most certain first."""
-    columns, parts = cells.columns, calendar_parts(cells.columns, free)
-    ordered = sorted(free, key=lambda k: (columns[k].missing.any(), -time_likeness(columns[k]), k))
+def _day_and_clock(
+    cells: Cells, ordered: Sequence[int], parts: Mapping[str, int], options: TableOptions
+) -> tuple[Times | None, Times | None]:
+    """Return the date, joined with the time of day if that belongs to it; and that time alone."""
+    columns = cells.columns
     read = [times for k in ordered if (times := read_stamped(cells, k, options.date_order))]
     read.sort(key=lambda times: -round(np.log2(len(columns[times.columns[0]].levels)) / 2))
     day = next((times for times in read if times.unit != "duration"), None)
     clock = next((times for times in read if times.unit == "duration"), None)
     if day is None or len(columns[day.columns[0]].levels) == 1:
         day = _from_parts(cells, parts) or day
-    clock = clock or (
-        day and _numeric_clock(cells, parts, [k for k in free if k not in day.columns])
-    )
-    if day and clock and day.unit != "label" and not np.nan_to_num(day.wall % DAY).any():
-        monthly = (
-            "month" in parts
-            and parts["month"] in day.columns
-            and len(day.columns) == 2
-            and day.unit == "date"
-        )
-        day = clock if monthly else _with_clock(cells, day, clock, bool(options.time))
-    is_count = (
-        day is not None and day.unit == "duration" and len(day.columns) == 1 and day is not clock
-    )
-    # A column of few dates, such as that of a sensor's installation, is the last resort.
-    if day and not is_count:
-        count = len(np.unique(day.wall[:10_000])) + len(
-            np.unique(day.wall[:: len(cells) // 10_000 + 1])
-        )
-        named = len(day.columns) > 1 or time_likeness(columns[day.columns[0]])
-        if count > (2 if named else np.sqrt(len(cells))):
-            yield day
-    if (
-        clock
-        and day is None
-        and clock.wall.max() < DAY
-        and clock.wall[0] > clock.wall[-1]
-        and np.median(np.diff(clock.wall)) > 0
-    ):
-        clock.wall = calendar.unwrapped(clock.wall, DAY)
-    if clock and (day is None or day is clock):
-        yield clock
+    if day is None:
+        return None, clock
+    clock = clock or _numeric_clock(cells, parts, sorted(set(ordered) - set(day.columns)))
+    if clock is None or day.unit == "label" or np.nan_to_num(day.wall % DAY).any():
+        return day, clock
+    if parts.get("month") in day.columns and len(day.columns) == 2 and day.unit == "date":
+        return None, clock  # a month has no time of day
+    return _with_clock(cells, day, clock, bool(options.time)), clock
+
+
+def _has_many_dates(cells: Cells, day: Times) -> bool:
+    """A column of few dates may be that of a sensor's installation."""
+    samples = day.wall[:10_000], day.wall[:: len(cells) // 10_000 + 1]
+    named = len(day.columns) > 1 or time_likeness(cells.columns[day.columns[0]])
+    return sum(len(np.unique(each)) for each in samples) > (2 if named else np.sqrt(len(cells)))
+
+
+def _past_midnight(clock: Times) -> Times:
+    wall = clock.wall
+    wraps = wall.max() < DAY and wall[0] > wall[-1] and np.median(np.diff(wall)) > 0
+    return replace(clock, wall=calendar.unwrapped(wall, DAY)) if wraps else clock
+
+
+def _candidates(cells: Cells, free: Sequence[int], options: TableOptions) -> Iterator[Times]:
+    """Yield the readings of the time, the most certain first."""
+    columns, parts = cells.columns, calendar_parts(cells.columns, free)
+    ordered = sorted(free, key=lambda k: (columns[k].missing.any(), -time_likeness(columns[k]), k))
+    day, clock = _day_and_clock(cells, ordered, parts, options)
+    if clock and day is None:
+        yield _past_midnight(clock)
+    if day and day.unit == "duration" and len(day.columns) == 1:
+        day = None  # a count of days is read as the number that it is
+    if day and _has_many_dates(cells, day):
+        yield day
     for k in sorted(ordered, key=lambda k: k in parts.values() and k != parts.get("hour")):
         if columns[k].kind == "number" and (time_likeness(columns[k]) or options.time):
             yield read_numbers(columns[k], k)
-    if day and not is_count:
+    if day:
         yield day
     if options.time and len(free) == 1:
         yield _labels(columns[free[0]], free[0])
@@ -337,7 +340,7 @@ def check_times(cells: Cells, times: Times) -> None:
         text = " ".join(cells.columns[k].text(row) for k in times.columns)
         raise ValueError(
             f"Line {cells.lines[row]}: {text!r} is not a time like the others, or is not in the "
-            "calendar. Correct it or remove its row. Or pass --time none to keep the rows' order"
+            "calendar. Correct it or remove its row. Or pass `time=none` to keep the rows' order"
         )
     if times.offsets is not None and np.isnan(times.offsets).any():
         raise ValueError("Some times have a time zone and some do not. Write all one way")

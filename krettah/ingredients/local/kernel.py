@@ -42,17 +42,13 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Fill:
-    """Completed series, standardised. Those with nothing to go on are NaN."""
+class Completed:
+    """Series with their gaps filled, standardised. Those with nothing to go on are NaN."""
 
     layout: Layout
     scaling: Scaling
     shape: tuple[int, ...]
     series: Array
-
-    @classmethod
-    def empty(cls, layout: Layout, scaling: Scaling, shape: tuple[int, ...]) -> "Fill":
-        return cls(layout, scaling, shape, np.full(layout.sizes(shape), np.nan, np.float32))
 
     def at(self, positions: Array) -> Array:
         """Return float64 values at flat positions, in the data's units."""
@@ -135,7 +131,7 @@ class _Batch:
         self.field += usual
 
     def _guess(self, lengths: tuple[int, ...]) -> None:
-        """Fill with local means, from wide windows to narrow ones."""
+        """Completed with local means, from wide windows to narrow ones."""
         frequencies = [*map(fft.fftfreq, lengths[:-1]), fft.rfftfreq(lengths[-1])]
         squared = np.asarray(sum(f**2 for f in np.ix_(*frequencies)), np.float32)
         seen, guess = 1 - self.gaps, np.zeros_like(self.field)
@@ -205,7 +201,7 @@ class LocalKernel:
 
     def fill(
         self, data: Observations, steps: int, threads: int = 1, seed: int | None = None
-    ) -> Fill:
+    ) -> Completed:
         """Return the conditional mean or, given a seed, a conditional draw."""
         series = _as_series(self.layout, self.scaling.standardize(data, "float32"))
         lengths, learned = self.layout.padded(data.shape), self.spectrum.lengths
@@ -221,7 +217,7 @@ class LocalKernel:
         completed = _each_batch(work, series, self.blocks, lengths, threads, self.trending, sloped)[
             1
         ]
-        return Fill(self.layout, self.scaling, data.shape, completed)
+        return Completed(self.layout, self.scaling, data.shape, completed)
 
 
 def _power(data: Observations, layout: Layout) -> float:
@@ -241,7 +237,7 @@ def learn(
     places: Array | None = None,
     threads: int = 1,
     stopped: Callable[[], bool] = bool,
-) -> tuple[LocalKernel, Fill]:
+) -> tuple[LocalKernel, Completed]:
     """Learn the kernel by stochastic EM, and return it with its fill.
 
     Each round estimates the spectrum from the completed data, and then draws the gaps anew.
@@ -288,4 +284,4 @@ def learn(
     found, completed = _each_batch(work, series, blocks, lengths, threads, repeats=layout.repeats)
     spectra, trending = zip(*found, strict=True)
     kernel = LocalKernel(layout, scaling, blocks, np.concatenate(trending), Spectrum.join(spectra))
-    return kernel, Fill(layout, scaling, data.shape, completed)
+    return kernel, Completed(layout, scaling, data.shape, completed)

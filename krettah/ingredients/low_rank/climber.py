@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from krettah.core.weights import greedy_weights
+from krettah.ingredients.contest import Tuning
 from krettah.ingredients.low_rank import cost, policy
 from krettah.ingredients.low_rank.describe import describe, identity
-from krettah.ingredients.low_rank.trial import Task, Trial, run_trial
+from krettah.ingredients.low_rank.trial import Trial, run_trial, step_work
 from krettah.model.specification import Specification
 
 Change = Callable[[Specification, float], Specification]
@@ -28,7 +29,7 @@ class OutOfWork(Exception):
     """The budget is spent, or the caller asked to stop."""
 
 
-def useful(task: Task, trials: Sequence[Trial], most: int) -> list[tuple[Trial, float]]:
+def useful(task: Tuning, trials: Sequence[Trial], most: int) -> list[tuple[Trial, float]]:
     """Return the trials that make the best average, with their weights, heaviest first."""
     weights = greedy_weights(np.array([trial.residuals for trial in trials]), task.gaps, most)
     return [
@@ -53,7 +54,7 @@ class Climber:
 
     def __init__(
         self,
-        task: Task,
+        task: Tuning,
         start: Chain | Specification,
         budget: float,
         limits: cost.Limits,
@@ -83,7 +84,7 @@ class Climber:
             fewest, most = policy.HADAMARD_SLOWDOWN * fewest, policy.HADAMARD_SLOWDOWN * most
         if specification.regularizers:
             most, patience = policy.PRIOR_SLOWDOWN * most, policy.PRIOR_SLOWDOWN * patience
-        affordable = int(self._left / self.task.step_work(specification))
+        affordable = int(self._left / step_work(self.task, specification))
         steps = fewest, max(min(most, affordable), fewest)
         trial, work = run_trial(self.task, specification, steps, earlier, rival, patience)
         self._left -= work
@@ -94,7 +95,7 @@ class Climber:
 
     def _beats(self, trial: Trial, other: Trial) -> bool:
         """Require a gain that pays for any extra work, and is not lost in the sample's noise."""
-        work, before = (self.task.step_work(each.specification) for each in (trial, other))
+        work, before = (step_work(self.task, each.specification) for each in (trial, other))
         needed = policy.LEAST_GAIN + policy.WORK_PENALTY * max(np.log(work / before), 0)
         if not trial.loss < (1 - needed) * other.loss:
             return False
@@ -109,7 +110,7 @@ class Climber:
         return self._limits.allows(specification)
 
     def has_work_for(self, specification: Specification, steps: int) -> bool:
-        return steps * self.task.step_work(specification) <= self._left
+        return steps * step_work(self.task, specification) <= self._left
 
     def _propose(self, specification: Specification, rival: float) -> Trial | None:
         if self.task.control.stopped() or self._left <= 0 or self.best.loss < policy.EXACT:
@@ -176,7 +177,7 @@ class Climber:
 
     def prolong(self) -> None:
         """Give the best fit a long run."""
-        enough = policy.LONG_PATIENCE * self.task.step_work(self.current)
+        enough = policy.LONG_PATIENCE * step_work(self.task, self.current)
         if self._left > enough and not self.task.control.stopped():
             steps, patience = policy.LONG_STEPS, policy.LONG_PATIENCE
             self._settle(self._fit(self.current, self.best, np.inf, steps, patience))

@@ -1,7 +1,6 @@
 """What a step costs, and which models a search can afford.
 
-Budgets count work instead of time, so that a result does not depend on the clock. The rates
-were fitted to timed steps on one core of an AMD EPYC 7003, and are in its seconds.
+The rates were fitted to timed steps, and are in the work of `krettah.core.control`.
 """
 
 from dataclasses import dataclass
@@ -30,6 +29,7 @@ _PARALLEL_FITS = 2  # whose memory is needed at once
 # The work before the first step, in steps.
 _COLD_SETUP = 9
 WARM_SETUP = 5
+REFIT_SETUP = 2
 CONTINUED_SETUP = 1
 
 

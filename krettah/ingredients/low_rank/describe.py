@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from krettah.core.checks import short_repr
 from krettah.model.specification import Specification
 from krettah.objective.regularizers import GraphFlow
 
@@ -44,9 +45,19 @@ def identity(settings: dict[str, Any]) -> str:
     )
 
 
-def short_repr(value: Any) -> str:
-    """Write a setting with three significant digits and no spaces."""
-    if isinstance(value, list | tuple):
-        items = ",".join(map(short_repr, value))
-        return items if len(value) == 1 else f"({items})"
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+def in_words(settings: dict[str, Any]) -> str:
+    """Return described settings for a reader who does not know the method."""
+    parts = [f"{sum(settings['n_landmarks'])} shared patterns at most"]
+    if any(any(weights) for weights in settings["smoothing"]):
+        parts.append("kept smooth between neighbours")
+    if settings["n_kernels"] > 1:
+        parts.append("with separate ones for slow and for fast change")
+    if settings["lags"] > 1:
+        parts.append(f"where one series may lead another by up to {settings['lags'] - 1} steps")
+    if settings.get("period"):
+        parts.append(f"over cycles of {settings['period']} steps")
+    if settings["power"] != 1:
+        parts.append("with large values damped")
+    if settings["divergence"]:
+        parts.append("with flow conserved at the junctions")
+    return ", ".join(parts)

@@ -12,7 +12,7 @@ import numpy as np
 from krettah.ingredients.low_rank import policy
 from krettah.ingredients.low_rank.climber import Climber, Move
 from krettah.ingredients.low_rank.describe import divergence_of
-from krettah.ingredients.low_rank.starts import centred, inner_rank, kind, unscaled, with_ranks
+from krettah.ingredients.low_rank.starts import centred, inner_rank, unscaled, with_ranks
 from krettah.model.rotation import sparse_rotation
 from krettah.model.specification import Specification
 from krettah.model.spectra import ThinSVD
@@ -176,15 +176,6 @@ def lags(climber: Climber) -> None:
             return
 
 
-def other_trains(climber: Climber) -> None:
-    """Merge the axes of each side if they are apart, and the reverse."""
-    current, shape = climber.current, climber.task.shape
-    inner = min(policy.RANK_FACTOR * current.kernels[0].n_landmarks, policy.MOST_INNER_RANK)
-    other = with_ranks(current, shape, inner if current.merge_axes else None)
-    if kind(other, shape) != kind(current, shape):
-        climber.attempt(other)
-
-
 def _with_divergence(climber: Climber, current: Specification, weight: float) -> Specification:
     graph = climber.task.graph
     assert graph is not None
@@ -229,7 +220,7 @@ PROGRAMS: dict[str, list[Move]] = {
         centering,
         ranks,
     ],
-    "lag": [lags, decay, power, exponents, ranks, *_FINE, other_trains],
+    "lag": [lags, decay, power, exponents, ranks, *_FINE],
     "enrich": [graph, power, second_kernel, exponents, decay, ranks, other_smoothing, *_FINE],
     "polish": [
         hadamard,

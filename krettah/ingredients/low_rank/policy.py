@@ -27,6 +27,18 @@ CHAIN_ERROR = 1.5  # times the best; worse lines are not continued
 STEPS_PER_CHAIN = 400  # a round goes on with more than two chains only if each gets this many
 MOST_STARTS = 8
 STEPS_PER_SEARCH = 100  # a model is affordable if this many steps on the whole data are
+START_ALLOWANCE = 2.5  # a start may cost this many times what a move may lead to,
+GROWTH_ALLOWANCE = 1.3  # and the cheapest may always be varied within this factor
+
+MOST_MEMBERS = 8  # of the average
+MEMBER_GAIN = 0.0012  # of the error; a model that gains less is left out of it
+GAIN_OVER_RIVALS = 0.012  # and the search ends early if the other ingredients come this close
+
+# The fits that follow the search: their shares of the run's work, and their steps.
+REFIT, REFIT_STEPS = 0.12, 6  # to all the data
+SCALE_UP, SCALE_UP_STEPS = 0.45, (6, 24)  # from a crop to the whole
+SETUP_STEPS = 8  # the work of such a fit's start
+FOLD_STEPS = (10, 40)  # from scratch: as many as the search's fit had, within these
 
 # Each round's share of the search's work. What one leaves passes to the next.
 ROUNDS = {"scout": 0.08, "screen": 0.24, "enrich": 0.42, "polish": 0.26}
@@ -73,4 +85,3 @@ MOST_LAGS = 4  # the work grows with the lags, and the gain beyond this is under
 COLUMNS_PER_ROW = 2  # lags are added while the unfolding stays this wide
 STEPS_PER_LAG = 4  # of time, so that the copies mostly overlap
 MOST_LAGGED_RANK = 128
-MOST_INNER_RANK = 48  # when merged axes are taken apart; a step's work is cubic in it

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from krettah.ingredients.contest import Tuning
 from krettah.ingredients.low_rank import policy
 from krettah.ingredients.low_rank.climber import Chain, Climber, OutOfWork
 from krettah.ingredients.low_rank.cost import Limits
 from krettah.ingredients.low_rank.describe import identity
 from krettah.ingredients.low_rank.moves import PROGRAMS
 from krettah.ingredients.low_rank.starts import kind
-from krettah.ingredients.low_rank.trial import Task
+from krettah.ingredients.low_rank.trial import step_work
 from krettah.model.specification import Specification
 
 Start = Chain | Specification
@@ -25,7 +26,7 @@ Outcome = tuple[Chain, list[dict[str, Any]]] | None
 
 
 def _climb(
-    task: Task,
+    task: Tuning,
     start: Start,
     program: str,
     budget: float,
@@ -43,13 +44,13 @@ def _climb(
 
 
 def _continued(
-    name: str, chains: Sequence[Chain], task: Task, budget: float
+    name: str, chains: Sequence[Chain], task: Tuning, budget: float
 ) -> Sequence[tuple[Start, str]]:
     """Return the chains that go on, each with its program."""
     alive = [
         chain for chain in chains if chain.best.loss <= policy.CHAIN_ERROR * chains[0].best.loss
     ]
-    step = task.step_work(chains[0].best.specification)
+    step = step_work(task, chains[0].best.specification)
     count = 2 * max(int(budget / (2 * policy.STEPS_PER_CHAIN * step)), 1)
     if name == "screen":  # early on, another split is worth more than a variant of the same one
         splits = [chain.best.specification.row_axes for chain in alive]
@@ -66,7 +67,7 @@ def _continued(
 def round_jobs(
     name: str,
     starts: Sequence[Start],
-    task: Task,
+    task: Tuning,
     budget: float,
     limits: Limits,
     log: Sequence[dict[str, Any]],

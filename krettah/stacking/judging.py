@@ -1,0 +1,92 @@
+"""What held-out entries say of the fills: which are worth keeping, and how much they err."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krettah.core.weights import tempering
+from krettah.stacking.combiner import cross_fitted_mixture
+from krettah.stacking.evidence import Evidence
+from krettah.stacking.mixture import Roles
+from krettah.stacking.survey import Survey
+from pymanopt_tt.linalg import Array
+
+_LEAST_GAIN = 0.006  # of the squared error
+_SERIES_PRIOR = 0.5  # entries of the pooled error in each series' own
+
+
+def helpful(
+    evidence: Evidence, weights: Array, roles: Roles, doubted: Sequence[str], significance: float
+) -> Evidence:
+    """Return the evidence without those of the doubted ingredients that add nothing.
+
+    One is kept if it lowers the mixture's cross-fitted error by ``significance`` standard errors.
+    """
+    kept = [name for name in evidence.fills if name not in doubted] or [doubted[0]]
+    sizes = np.sqrt(weights) * roles.sizes[evidence.series]
+
+    def errors(names: Sequence[str]) -> Array:
+        return sizes * (
+            cross_fitted_mixture(evidence.only(names), weights, roles)[2] - evidence.truth
+        )
+
+    before = errors(kept)
+    for name in [name for name in doubted if name not in kept]:
+        after = errors([*kept, name])
+        factors = tempering(np.maximum(np.abs(before), np.abs(after)), evidence.gaps) ** 2
+        gains = np.bincount(evidence.gaps, factors * (before**2 - after**2))
+        needed = max(_LEAST_GAIN * factors @ before**2, significance * np.linalg.norm(gains))
+        if gains.sum() > needed:
+            kept, before = [*kept, name], after
+    return evidence.only(kept)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Errors on held-out entries that chose nothing, weighted to be as hard as the real gaps.
+
+    Attributes:
+        error: The NRMSE.
+        series_errors: Each series' RMSE, in the data's units.
+        series_baselines: The same for the simple method that suits it best.
+        baselines: The NRMSE of each simple method.
+        parts: The NRMSE of each ingredient alone, and of their mixture.
+    """
+
+    error: float
+    series_errors: Array
+    series_baselines: Array
+    baselines: dict[str, float]
+    parts: dict[str, float]
+
+
+def score(
+    survey: Survey, evidence: Evidence, weights: Array, errors: Array, parts: dict[str, Array]
+) -> Scores:
+    """Score standardised errors. Tuned entries count only if there are no others."""
+    levels, series = survey.levels, evidence.series
+    fresh = ~evidence.tuned & ~evidence.probes
+    weights = weights * (fresh if fresh.any() else 1)
+    scale = levels.scale[series]
+    size = np.sqrt(weights @ (levels.offset[series] + scale * evidence.truth) ** 2)
+
+    def relative(each: Array) -> float:
+        norm = np.sqrt(weights @ (scale * each) ** 2)
+        error = float(norm / size if size else norm * levels.peak)
+        return error if len(survey.data) > 1 else np.nan
+
+    def by_series(each: Array) -> Array:
+        count, pooled = len(levels.scale), weights @ each**2 / weights.sum()
+        squares = np.bincount(series, weights * each**2, count) + _SERIES_PRIOR * pooled
+        means = squares / (np.bincount(series, weights, count) + _SERIES_PRIOR)
+        return np.sqrt(means) * levels.scale * levels.peak
+
+    simple = {name: fill - evidence.truth for name, fill in evidence.simple.items()}
+    return Scores(
+        relative(errors),
+        by_series(errors),
+        np.min(list(map(by_series, simple.values())), axis=0),
+        {name: relative(each) for name, each in simple.items()},
+        {name: relative(each) for name, each in parts.items()},
+    )
