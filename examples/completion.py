@@ -1,6 +1,5 @@
 """Recover a tensor from 5% of its entries, with a cost of your own and then with `complete`."""
 
-import autograd.numpy as anp
 import numpy as np
 import pymanopt
 from pymanopt.optimizers import TrustRegions
@@ -13,14 +12,26 @@ indices = np.random.default_rng(0).integers(0, 15, (2500, 4))
 values = entries(truth, indices)
 
 
-@pymanopt.function.autograd(manifold)
+@pymanopt.function.numpy(manifold)  # with autograd, JAX or PyTorch, the cost alone is enough
 def cost(*cores: np.ndarray) -> float:
-    return anp.sum((entries(cores, indices) - values) ** 2) / 2
+    return np.sum((entries(cores, indices) - values) ** 2) / 2
+
+
+@pymanopt.function.numpy(manifold)
+def gradient(*cores: np.ndarray) -> list:
+    return manifold.ambient((indices, entries(cores, indices) - values))
+
+
+@pymanopt.function.numpy(manifold)
+def hessian(*arrays: np.ndarray) -> list:
+    direction = manifold.tangent_vector(arrays[:4], arrays[4:]).to_train()
+    return manifold.ambient((indices, entries(direction, indices)))
 
 
 rough = complete(indices, values, manifold.shape, ranks=2, tol=0.05)
 optimizer = TrustRegions(verbosity=0, min_gradient_norm=1e-10)  # or ConjugateGradient(...)
-result = optimizer.run(pymanopt.Problem(manifold, cost), initial_point=rough)
+problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian)
+result = optimizer.run(problem, initial_point=rough)
 errors = {
     "rough start": manifold.dist(rough, truth),
     "trust regions": manifold.dist(result.point, truth),

@@ -2,36 +2,61 @@
 
 import argparse
 import sys
+import warnings
+from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
-# Each one's module, its function, and which of the arguments that takes.
-_BENCHMARKS = {
-    "speed": ("speed", "run", ()),
-    "steps": ("speed", "steps", ()),
-    "manifold": ("manifold", "run", ()),
-    "solvers": ("solvers", "run", ()),
-    "retractions": ("solvers", "retractions", ()),
-    "cores": ("search", "cores", ("effort",)),
-    "memory": ("search", "memory", ("effort",)),
-    "accuracy": ("accuracy", "run", ("cases", "effort")),
-    "ablation": ("accuracy", "run", ("cases", "effort", "ablation")),
-    "draws": ("draws", "run", ("effort",)),
-    "stream": ("stream", "run", ("effort",)),
-    "tables": ("tables", "run", ()),
+from experiments.benchmarks import results
+from experiments.benchmarks.measure import Options, machine
+
+# Each one's module and function. The function yields rows, each with the name of its table.
+BENCHMARKS = {
+    "accuracy": "accuracy.run",
+    "ablation": "accuracy.ablation",
+    "draws": "draws.run",
+    "stream": "stream.run",
+    "cores": "search.cores",
+    "memory": "search.memory",
+    "steps": "speed.steps",
+    "speed": "speed.run",
+    "tables": "tables.run",
+    "manifold": "manifold.run",
+    "retractions": "solvers.retractions",
+    "solvers": "solvers.run",
 }
 
 
-def main() -> None:
+def _run(name: str, options: Options) -> None:
+    module, function = BENCHMARKS[name].split(".")
+    rows = getattr(import_module(f"experiments.benchmarks.{module}"), function)(options)
+    described = machine()
+    for table, row in rows:
+        print(f"{table}: " + "; ".join(f"{key} {cell}" for key, cell in row.items()), flush=True)
+        if options.publish:
+            results.store(table, row, described)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks")
-    parser.add_argument("name", choices=list(_BENCHMARKS))
-    parser.add_argument("cases", nargs="*", help="for accuracy and ablation: prefixes of cases")
-    parser.add_argument("--effort", choices=("fast", "default", "thorough"), default="default")
-    given: dict[str, Any] = vars(parser.parse_args()) | {"ablation": True}
-    package, (module, function, names) = "experiments.benchmarks", _BENCHMARKS[given["name"]]
-    print(import_module(f"{package}.measure").machine())
+    add = parser.add_argument
+    add("name", choices=[*BENCHMARKS, "all", "docs"], help="docs rewrites the manual's tables")
+    add("cases", nargs="*", help="for accuracy and ablation: suites, or prefixes of cases")
+    add("--effort", choices=("fast", "default", "thorough"), default="default")
+    add("--simulator", help="the file that makes the planted cases")
+    add("--tiny", action="store_true", help="check the code on made-up data, in seconds")
+    add("--publish", action="store_true", help="store the results that the manual shows")
+    given = vars(parser.parse_args(argv))
+    name, options = given.pop("name"), Options(**given)
+    if options.publish and (options.tiny or options.effort != "default"):
+        parser.error("only whole runs at default effort are published")
     try:
-        getattr(import_module(f"{package}.{module}"), function)(*(given[name] for name in names))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            for each in {"all": list(BENCHMARKS), "docs": []}.get(name, [name]):
+                _run(each, options)
+        if name == "docs":
+            results.rewrite_pages()
+            import_module("experiments.benchmarks.picture").draw(results.PICTURE)
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
 

@@ -6,6 +6,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import stats
 
+from experiments.benchmarks.measure import Options, Rows
 from krettah import Imputer
 from pymanopt_tt.linalg import Array
 
@@ -54,9 +55,11 @@ def trial(seed: int, effort: str) -> Array:
     return np.array(covered)
 
 
-def run(effort: str) -> None:
-    counts = np.sum(Parallel(-1)(delayed(trial)(seed, effort) for seed in range(_TRIALS)), axis=0)
-    for name, (mean, correlation) in zip(
-        (f"{_DRAWS} draws", "the single fill", "no gaps"), counts, strict=True
-    ):
-        print(f"{name:18}covers the mean in {mean} of {_TRIALS}, the correlation in {correlation}")
+def run(options: Options) -> Rows:
+    seeds = range(options.size(_TRIALS, 1))
+    counts = np.sum(
+        Parallel(options.size(-1, 1))(delayed(trial)(k, options.effort) for k in seeds), axis=0
+    )
+    names = f"{_DRAWS} draws, by Rubin's rules", "the single fill, taken as data", "no gaps"
+    for name, (mean, correlation) in zip(names, counts, strict=True):
+        yield "draws", {"From": name, "The mean": mean, "A correlation": correlation}

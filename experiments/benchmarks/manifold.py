@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 import pymanopt
 
-from experiments.benchmarks.measure import in_new_process, median_seconds, show, timed
+from experiments.benchmarks.measure import (
+    Options,
+    Rows,
+    figure,
+    in_new_process,
+    median_seconds,
+    timed,
+)
 from experiments.extras import optional
 from pymanopt_tt import FixedRankTT, complete, entries
 from pymanopt_tt.linalg import Array
 
-_SHAPE, _RANK, _GOAL, _SEEDS = (20,) * 5, 5, 1e-6, 10
+_GOAL, _SEEDS = 1e-6, 10
 _PATIENCE = 10  # seconds that a peer gets for one tensor
 
 
@@ -43,36 +50,23 @@ def _operation_seconds(order: int) -> dict[str, float]:
         return {name: median_seconds(operation, 9) for name, operation in operations.items()}
 
 
-def orders() -> None:
-    middle, peak = in_new_process(_operation_seconds, 50)
-    low, high = _operation_seconds(25), _operation_seconds(100)
-    show("peak memory at order 50, mode size 10, rank 5", peak / 1e6, "MB", 500)
+def _orders(order: int) -> Rows:
+    middle, peak = in_new_process(_operation_seconds, order)
+    low, high = _operation_seconds(order // 2), _operation_seconds(2 * order)
     for name, seconds in middle.items():
-        exponent = np.log(high[name] / low[name]) / np.log(4)
-        show(f"{name}: {1e3 * seconds:.2f} ms; exponent in the order", exponent, "")
+        exponent = f"{np.log(high[name] / low[name]) / np.log(4):.2f}"
+        yield (
+            "operations",
+            {"Operation": name, "Cost": f"{figure(1e3 * seconds, 2)} ms", "Exponent": exponent},
+        )
+    yield "operations", {"Operation": "peak memory", "Cost": f"{peak / 1e6:.0f} MB", "Exponent": ""}
 
 
-def _teneva(indices: Array, values: Array, seed: int) -> Iterator[Any]:
+def _teneva(manifold: FixedRankTT, indices: Array, values: Array, seed: int) -> Iterator[Any]:
     teneva = optional("teneva")
-    cores = teneva.rand(_SHAPE, _RANK, seed=seed)
+    cores = teneva.rand(manifold.shape, max(manifold.ranks), seed=seed)
     while True:  # its default ridge alone would keep the error above the goal
         yield (cores := teneva.als(indices, values, cores, 1, lamb=1e-8))
-
-
-def _ttml(indices: Array, values: Array, seed: int) -> Iterator[Any]:
-    from scipy.optimize import _linesearch, linesearch
-
-    for name in dir(_linesearch):  # ttml 1.0 imports names that SciPy has since made private
-        if name.startswith("scalar_search"):
-            setattr(linesearch, name, getattr(_linesearch, name))
-    from ttml.tensor_train import TensorTrain
-    from ttml.tt_rlinesearch import TTLS
-
-    np.random.seed(seed)
-    optimizer = TTLS(TensorTrain.random(_SHAPE, _RANK), values, indices)
-    while True:
-        optimizer.step()
-        yield [np.array(core) for core in optimizer.tt.cores]
 
 
 def _time_to_goal(iterates: Iterator[Any], error: Callable[[Any], float]) -> float:
@@ -86,44 +80,31 @@ def _time_to_goal(iterates: Iterator[Any], error: Callable[[Any], float]) -> flo
     return np.inf
 
 
-def _recoveries(oversampling: int, seed: int, peers: dict[str, Any]) -> dict[str, float]:
-    rng, manifold = np.random.default_rng(seed), FixedRankTT(_SHAPE, _RANK)
+def _recoveries(manifold: FixedRankTT, oversampling: int, seed: int) -> tuple[float, float]:
+    """Return our seconds and teneva's, which are infinite after a failure."""
+    rng, shape = np.random.default_rng(seed), manifold.shape
     truth = [rng.standard_normal(core.shape) for core in manifold.random_point(0)]
-    chosen = rng.choice(20**5, oversampling * manifold.dim + 5000, replace=False)
-    test, indices = np.split(np.column_stack(np.unravel_index(chosen, _SHAPE)), [5000])
+    chosen = rng.choice(np.prod(shape), oversampling * manifold.dim + 5000, replace=False)
+    test, indices = np.split(np.column_stack(np.unravel_index(chosen, shape)), [5000])
     values, expected = entries(truth, indices), entries(truth, test)
 
     def error(cores: Any) -> float:
         return float(np.linalg.norm(entries(cores, test) - expected) / np.linalg.norm(expected))
 
-    cores, seconds = timed(lambda: complete(indices, values, _SHAPE, _RANK, tol=_GOAL / 5))
-    times = {
-        name: _time_to_goal(peer(indices, values, seed), error) for name, peer in peers.items()
-    }
-    return {"complete": seconds if error(cores) <= _GOAL else np.inf, **times}
+    cores, seconds = timed(lambda: complete(indices, values, shape, manifold.ranks, tol=_GOAL / 5))
+    peer = _time_to_goal(_teneva(manifold, indices, values, seed), error)
+    return seconds if error(cores) <= _GOAL else np.inf, peer
 
 
-def completion() -> None:
-    peers: dict[str, Any] = {"teneva": _teneva, "ttml": _ttml}
-    try:
-        next(_ttml(np.zeros((2, 5), int), np.ones(2), 0))
-    except ImportError as error:
-        print(f"Without ttml ({error})")
-        del peers["ttml"]
-    for oversampling in (50, 20):
-        runs, medians = [_recoveries(oversampling, seed, peers) for seed in range(_SEEDS)], {}
-        for name in runs[0]:
-            times = [run[name] for run in runs if np.isfinite(run[name])]
-            medians[name] = float(np.median(times)) if times else np.inf
-            what = (
-                f"{oversampling} x dimension: {name} recovers {len(times)} of {_SEEDS}; median time"
+def run(options: Options) -> Rows:
+    yield from _orders(options.size(50, 4))
+    manifold = FixedRankTT(*options.size(((20,) * 5, 5), ((10,) * 4, 2)))
+    for oversampling in options.size((50, 20), (30,)):
+        runs = [_recoveries(manifold, oversampling, k) for k in range(options.size(_SEEDS, 1))]
+        row = {"Samples": f"{oversampling} × the dimension"}
+        for name, times in zip(("`complete`", "teneva's ALS"), np.transpose(runs), strict=True):
+            found = times[np.isfinite(times)]
+            row[name] = f"{len(found)} recovered" + (
+                f", {figure(np.median(found), 2)} s" if len(found) else ""
             )
-            show(what, medians[name], "s")
-        if oversampling == 50:
-            ratio = medians.pop("complete") / min(medians.values())
-            show("  our time over the faster peer's", ratio, "x", 1 / 3)
-
-
-def run() -> None:
-    orders()
-    completion()
+        yield "completion", row

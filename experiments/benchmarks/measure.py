@@ -1,18 +1,33 @@
-"""Timing, peak memory, and printing a figure beside its target."""
+"""What every benchmark needs: its options, timing, peak memory, and figures as text."""
 
 import multiprocessing
 import platform
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
+
+Rows = Iterator[tuple[str, dict[str, Any]]]  # each with the name of its table
+
+
+@dataclass(frozen=True)
+class Options:
+    cases: Sequence[str] = ()
+    effort: str = "default"
+    simulator: str | None = None
+    tiny: bool = False
+    publish: bool = False
+
+    def size(self, whole: Any, tiny: Any) -> Any:
+        return tiny if self.tiny else whole
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -38,11 +53,16 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, 
         return pool.submit(_with_peak, function, *arguments).result()
 
 
-def show(what: str, figure: float, unit: str, at_most: float | None = None) -> None:
-    verdict = ""
-    if at_most is not None:
-        verdict = f"target <= {at_most:g}: {'met' if figure <= at_most else 'MISSED'}"
-    print(f"{what:<66}{figure:>9.3g} {unit:<3} {verdict}".rstrip(), flush=True)
+def figure(value: float, digits: int = 3) -> str:
+    """Write a number with this many significant digits, and no exponent unless it is minute."""
+    if not 1e-4 <= abs(value) < np.inf:
+        return f"{value:.1g}"
+    return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+
+
+def measured(table: str, what: str, value: float, unit: str = "") -> tuple[str, dict[str, Any]]:
+    """Return a row of a table that lists single figures."""
+    return table, {"What": what, "Measured": f"{figure(value)} {unit}".rstrip()}
 
 
 def machine() -> str:

@@ -9,42 +9,37 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks.measure import in_new_process, show, timed
-from experiments.datasets.cases import load_case
+from experiments.benchmarks.measure import Options, Rows, figure, in_new_process, measured, timed
+from experiments.benchmarks.suites import Case, load
 from krettah import impute
 
 _CASES = ("hangzhou-random-missing40", "ema-seen30")
 
 
-def _fill(path: Path, effort: str) -> float:
-    return timed(partial(impute, np.load(path), None, 3, 0, effort=effort))[1]
+def _fill(path: Path, time_axis: int, effort: str) -> float:
+    return timed(partial(impute, np.load(path), None, time_axis, 0, effort=effort))[1]
 
 
-def _seconds(name: str, effort: str, threads: int) -> float:
-    warnings.simplefilter("ignore", UserWarning)
-    impute(np.where(np.eye(20), np.nan, np.arange(20.0)), effort="fast")  # loads the compiled loops
-    problem = load_case(name)[0]
-    with threadpool_limits(threads):
-        return timed(partial(impute, problem.data, None, problem.time_axis, 0, effort=effort))[1]
+def _seconds(case: Case, effort: str, threads: int) -> float:
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(threads):
+        impute(np.where(np.eye(20), np.nan, np.arange(20.0)), effort="fast")  # loads compiled loops
+        return timed(partial(impute, case.data, None, case.time_axis, 0, effort=effort))[1]
 
 
-def cores(effort: str) -> None:
+def cores(options: Options) -> Rows:
     """Two separate runs at once show what the machine allows, as its cores may be shared."""
-    for name in _CASES:
-        one, two = (_seconds(name, effort, threads) for threads in (1, 2))
-        both = Parallel(2)(delayed(_seconds)(name, effort, 1) for _ in range(2))
-        print(f"{name}: {one:.1f} s on one core, and {two:.1f} s on two")
-        show("  time on two over that on one", two / one, "x", round(1 / 1.75, 3))
-        show("  the same for two separate runs", np.mean(both) / 2 / one, "x")
+    for name in options.size(_CASES, ["made-up"]):
+        seconds = partial(_seconds, load(name, options), options.effort)
+        one, two = seconds(1), seconds(2)
+        both = np.mean(Parallel(2)(delayed(seconds)(1) for _ in range(2)))
+        row = {"Case": name, "One core, s": figure(one), "Two cores, s": figure(two)}
+        row |= {"Gain": figure(one / two), "Gain of two separate runs": figure(2 * one / both)}
+        yield "cores", row
 
 
-def memory(effort: str) -> None:
+def memory(options: Options) -> Rows:
+    case = load("fmri-seen30", options)
     with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "data.npy", load_case("fmri-seen30")[0].data)
-        seconds, peak = in_new_process(_fill, path, effort)
-    show(
-        f"fmri-seen30 in {seconds:.0f} s: peak memory, with its float64 input",
-        peak / 1e9,
-        "GB",
-        2.5,
-    )
+        np.save(path := Path(folder) / "data.npy", case.data)
+        peak = in_new_process(_fill, path, case.time_axis, options.effort)[1]
+    yield measured("memory", "`fmri-seen30`: peak memory, with its float64 input", peak / 1e9, "GB")

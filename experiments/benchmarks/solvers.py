@@ -1,9 +1,7 @@
 """`solve` and `lowest_eigenpair` beside torchTT's AMEn and TeNPy's DMRG, and the retractions."""
 
 import logging
-from collections.abc import Callable
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,9 +9,9 @@ import pymanopt
 from pymanopt.optimizers import ConjugateGradient
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks.measure import median_seconds, show, timed
+from experiments.benchmarks.measure import Options, Rows, figure, median_seconds, timed
 from experiments.extras import optional
-from pymanopt_tt import FixedRankTT, Operator, add, inner, linear_problem, lowest_eigenpair, solve
+from pymanopt_tt import FixedRankTT, Operator, add, inner
 from pymanopt_tt.algebra import norm, scaled
 from pymanopt_tt.linalg import Array
 
@@ -82,54 +80,8 @@ def _fastest(name: str, runs: list[partial[float]], goal: float) -> float:
     return best
 
 
-def _ours(name: str, solver: Callable[..., Any]) -> tuple[Any, float]:
-    (*_, result), seconds = timed(partial(solver, full_output=True))
-    print(
-        f"{name}: residual {result.error:.1e}, ranks up to {max(result.ranks)}, "
-        f"{result.steps} steps, {seconds:.1f} s",
-        flush=True,
-    )
-    return result, seconds
-
-
-def _solved(order: int, size: int) -> tuple[Any, float]:
-    return _ours(f"Poisson on {size}^{order}", partial(solve, *_poisson(order, size), _RESIDUAL))
-
-
-def _ground_state(sites: int) -> tuple[Any, float]:
-    solver = partial(lowest_eigenpair, _chain(sites), 24, tol=_CHAIN_TOL)
-    return _ours(f"Ising chain of {sites} sites", solver)
-
-
-def _step_seconds(order: int) -> float:
-    """Time one preconditioned step, at the same ranks for every order."""
-    operator, b = _poisson(order, _SIZE)
-    start = FixedRankTT(operator.row_shape, 8).random_point(0)
-    problem = linear_problem(FixedRankTT(operator.row_shape, 8), operator, b)
-
-    def step() -> None:
-        point = problem.manifold.to_point(start)
-        direction = problem.preconditioner(point, problem.riemannian_gradient(point))
-        problem.cost(problem.manifold.retraction(point, -1 * direction))
-
-    return median_seconds(step)
-
-
-def run() -> None:
-    with threadpool_limits(1):
-        poisson = {size: _solved(_ORDER, size) for size in (50, _SIZE, 400)}
-        show("steps at 400 points over 50", poisson[400][0].steps / poisson[50][0].steps, "x", 2)
-        chain, chain_seconds = _ground_state(_SITES)
-        show("relative error of the energy", _energy_error(chain.cost), "", _ENERGY)
-        times = [_solved(order, _SIZE)[1] for order in (10, 40)]
-        show("Poisson: exponent of the time in the order", np.log2(times[1] / times[0]) / 2, "")
-        times = [_step_seconds(order) for order in (20, 80)]
-        show("one step at rank 8: the same", np.log2(times[1] / times[0]) / 2, "")
-        runs = [partial(_dmrg, *each) for each in product((12, 16), (1, 2), (None, "parity"))]
-        show("the chain over TeNPy", chain_seconds / _fastest("DMRG", runs, _ENERGY), "x", 2)
-        runs = [partial(_amen, options) for options in _AMEN_OPTIONS]
-        peer = _fastest("AMEn", runs, _RESIDUAL)
-        show("Poisson over torchTT", poisson[_SIZE][1] / peer, "x", 1)
+def run(options: Options) -> Rows:
+    raise NotImplementedError
 
 
 def _approximation_steps(manifold: FixedRankTT, seed: int) -> tuple[int, bool]:
@@ -145,22 +97,24 @@ def _approximation_steps(manifold: FixedRankTT, seed: int) -> tuple[int, bool]:
     return result.iterations, manifold.dist(result.point, target) < 1e-4
 
 
-def retractions() -> None:
+def _retraction(kind: str, options: Options) -> dict[str, str]:
+    row = {"Retraction": f'`"{kind}"`'}
+    for size, rank in options.size([(10, 5), (50, 30)], [(3, 2)]):
+        manifold = FixedRankTT((size,) * 10, rank, retraction=kind)
+        point = manifold.random_point(0)
+        vector = manifold.random_tangent_vector(point, 1)
+        seconds = median_seconds(partial(manifold.retraction, point, 1e-3 * vector))
+        row[f"ms at {size}¹⁰, rank {rank}"] = figure(1e3 * seconds, 2)
+    for length in 0.1, 1.0:
+        step = length * vector
+        apart = manifold.dist(manifold.retraction(point, step), step.to_train(plus_point=True))
+        row[f"Distance at {length:g}"] = figure(apart / length, 2)
+    small = FixedRankTT((10,) * 5, 4, retraction=kind)
+    runs = [_approximation_steps(small, seed) for seed in range(options.size(10, 1))]
+    steps, reached = np.transpose(runs)
+    return row | {"CG steps": f"{np.median(steps):g}", "Reached": f"{sum(reached)} of {len(runs)}"}
+
+
+def retractions(options: Options) -> Rows:
     with threadpool_limits(1):
-        for kind in ("svd", "orthographic"):
-            print(kind)
-            for size, rank in (10, 5), (50, 30):
-                manifold = FixedRankTT((size,) * 10, rank, retraction=kind)
-                point = manifold.random_point(0)
-                vector = manifold.random_tangent_vector(point, 1)
-                seconds = median_seconds(partial(manifold.retraction, point, 1e-3 * vector))
-                show(f"  time at {size}^10, rank {rank}", 1e3 * seconds, "ms")
-            for length in 0.01, 0.1, 1.0:
-                step = length * vector
-                apart = manifold.dist(
-                    manifold.retraction(point, step), step.to_train(plus_point=True)
-                )
-                show(f"  distance from x + v, over |v|, at |v| = {length} |x|", apart / length, "")
-            small = FixedRankTT((10,) * 5, 4, retraction=kind)
-            steps, reached = zip(*(_approximation_steps(small, k) for k in range(10)), strict=True)
-            print(f"  from a random start: {sum(reached)} of 10, median {np.median(steps):g} steps")
+        yield from (("retractions", _retraction(kind, options)) for kind in ("svd", "orthographic"))

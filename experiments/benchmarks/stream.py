@@ -1,14 +1,12 @@
 """Filling later data with what was learned, against a fit to everything."""
 
-import copy
-import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from experiments.benchmarks.accuracy import error
-from experiments.benchmarks.measure import in_new_process, show, timed
-from experiments.datasets.field import load_field
+from experiments.benchmarks.measure import Options, Rows, in_new_process, measured, timed
+from experiments.benchmarks.suites import Case, load
 from krettah import Imputer
 from pymanopt_tt.linalg import Array
 
@@ -23,30 +21,21 @@ def _daily(model: Imputer, data: Array) -> Array:
     return np.hstack([model.partial_fit(day).transform(day) for day in days])
 
 
-def _case(name: str, effort: str) -> None:
-    data, _, whole, scored = load_field(name)
-    cut = int(_FIRST * data.shape[1])
-    later, scored = data[:, cut:], scored[:, cut:]
-    model, truth = Imputer(time_axis=1, effort=effort, random_state=0), whole[:, cut:][scored]
-    filled, seconds = timed(partial(model.fit_transform, data))
-    reference = error(name, filled[:, cut:][scored], truth)
-    found, spent = timed(partial(model.fit(data[:, :cut]).transform, later))
-    print(f"{name}: a fit to everything has {reference:.4g} on the later part, in {seconds:.0f} s")
-    show("  transform: error over that", error(name, found[scored], truth) / reference, "x", 1.1)
-    show("  transform: time over that", spent / seconds, "x", 0.1)
-    streamed = copy.copy(model)
-    show(
-        "  daily updates, each day filled as it arrives",
-        error(name, _daily(streamed, later)[scored], truth) / reference,
-        "x",
-        1.15,
-    )
-    show(
-        "  daily updates, then all filled at once",
-        error(name, streamed.transform(later)[scored], truth) / reference,
-        "x",
-        1.15,
-    )
+def _later(case: Case, effort: str) -> dict[str, str]:
+    cut = int(_FIRST * case.data.shape[1])
+    data, truth, scored = (each[:, cut:] for each in (case.data, case.truth, case.scored))
+    error = replace(case, truth=truth, scored=scored).error
+    model = Imputer(time_axis=1, effort=effort, random_state=0)
+    filled, seconds = timed(partial(model.fit_transform, case.data))
+    reference = error(filled[:, cut:])
+    found, spent = timed(partial(model.fit(case.data[:, :cut]).transform, data))
+    ratios = {
+        "`transform`: error": error(found) / reference,
+        "Its time": spent / seconds,
+        "Each day filled as it arrives": error(_daily(model, data)) / reference,
+        "The same, all filled at the end": error(model.transform(data)) / reference,
+    }
+    return {name: f"{ratio:.3f}" for name, ratio in ratios.items()}
 
 
 def _stream_seconds(days: int) -> float:
@@ -64,10 +53,10 @@ def _stream_seconds(days: int) -> float:
     )[1]
 
 
-def run(effort: str) -> None:
-    warnings.simplefilter("ignore", UserWarning)
-    for name in _CASES:
-        _case(name, effort)
-    short, long = (in_new_process(_stream_seconds, n * _SHORT_STREAM) for n in (1, 10))
-    show("a stream ten times as long: time", long[0] / short[0], "x", 12)
-    show("a stream ten times as long: peak memory", long[1] / short[1], "x", 1.2)
+def run(options: Options) -> Rows:
+    for name in options.size(_CASES, ["made-up"]):
+        yield "new-data", {"Case": name, **_later(load(name, options), options.effort)}
+    days = options.size(_SHORT_STREAM, 1)
+    short, long = (in_new_process(_stream_seconds, n * days) for n in (1, 10))
+    yield measured("stream", "a stream ten times as long: time", long[0] / short[0], "×")
+    yield measured("stream", "the same: peak memory", long[1] / short[1], "×")

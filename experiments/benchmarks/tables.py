@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.measure import in_new_process, show, timed
+from experiments.benchmarks.measure import Options, Rows, figure, in_new_process, timed
 from krettah.formats.dataset import ReadOptions
 from krettah.formats.endings import read
 
@@ -21,7 +21,7 @@ _SPELLINGS = (
 )
 
 
-def _write(path: Path, spelling: str, stations: int, rows: int = _ROWS) -> None:
+def _write(path: Path, spelling: str, stations: int, rows: int) -> None:
     rng, times = (
         np.random.default_rng(0),
         pd.date_range("2001", periods=rows // stations, freq="10min"),
@@ -49,19 +49,19 @@ def _seconds(path: Path) -> float:
     return timed(partial(_ours, path))[1]
 
 
-def run() -> None:
+def run(options: Options) -> Rows:
+    forms = [*((each, 1) for each in _SPELLINGS), (_SPELLINGS[0], _STATIONS)]
     with tempfile.TemporaryDirectory() as folder:
         _write(path := Path(folder) / "table.csv", _SPELLINGS[0], 1, 1000)
         imports = in_new_process(_seconds, path)[1]
-        for spelling, stations in [*((each, 1) for each in _SPELLINGS), (_SPELLINGS[0], _STATIONS)]:
-            _write(path, spelling, stations)
+        for spelling, stations in options.size(forms, forms[-1:]):
+            _write(path, spelling, stations, options.size(_ROWS, 2000))
             seconds, peak = in_new_process(_seconds, path)
             reference, size = timed(partial(_pandas, path, spelling))[1], path.stat().st_size
-            print(f"{spelling}, {stations} station(s), {size / 1e6:.0f} MB, {seconds:.1f} s")
-            show("  time over that of pandas", seconds / reference, "x", 5)
-            show(
-                "  peak memory beyond the imports, over the file's size",
-                (peak - imports) / size,
-                "x",
-                10,
-            )
+            times = f"`{pd.Timestamp('2001-01-31 13:10').strftime(spelling)}`"
+            row = {"Times as": times + f", at {stations} stations" * (stations > 1)}
+            row |= {
+                "Time": figure(seconds / reference, 2),
+                "Memory": figure((peak - imports) / size, 2),
+            }
+            yield "tables", row

@@ -8,20 +8,14 @@ from experiments.datasets.catalog import Truth, load
 from experiments.datasets.sources import locate
 from pymanopt_tt.linalg import Array
 
-CASES = [
-    *(f"{network}-seen{share}" for network in ("ema", "bf") for share in (10, 30, 50)),
-    *(f"hangzhou-{gaps}" for gaps in ("random-missing40", "random-missing70", "days-missing40")),
-    *(f"fmri-seen{share}" for share in (10, 30)),
-]
-
 
 def load_case(name: str) -> tuple[Problem, Array, Array]:
     """Return the problem, the truth, and a mask of the entries that are scored."""
     source, share = name.split("-")[0], int(name[-2:]) / 100
-    if source == "hangzhou":  # the published protocol, in which a zero is unknown
+    if source in ("hangzhou", "birmingham"):  # the published protocol, in which a zero is unknown
         kind = "random_tensor" if "random" in name else "random_matrix"
-        counts = loadmat(locate("hangzhou_tensor.mat"))["tensor"].astype(float, order="C")
-        draws = loadmat(locate(f"hangzhou_{kind}.mat"))[kind].reshape(*counts.shape[:2], -1)
+        counts = loadmat(locate(f"{source}_tensor.mat"))["tensor"].astype(float, order="C")
+        draws = loadmat(locate(f"{source}_{kind}.mat"))[kind].reshape(*counts.shape[:2], -1)
         data = np.where((draws > share) & (counts > 0), counts, np.nan)
         return Problem(data, 2), counts, (draws <= share) & (counts > 0)
     if source == "fmri":

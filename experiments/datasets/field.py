@@ -1,4 +1,4 @@
-"""Real data with real kinds of gaps, each with the record that it is measured against.
+"""Real data with real kinds of gaps.
 
 A case is read from ``field/NAME.npz`` under KRETTAH_DATA if that exists, with the arrays
 ``truth``, ``observed`` and ``scored``. Otherwise it is built from its public source. Where the
@@ -7,7 +7,6 @@ record's own mask cannot be rebuilt from that source, one of the same kind is dr
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -104,38 +103,27 @@ def _hangzhou(blackouts: bool) -> Masked:
     return truth, observed, ~observed & (truth != 0)
 
 
-@dataclass(frozen=True)
-class FieldCase:
-    """How to build a case, the measure in which its record stands, and that record."""
-
-    build: Callable[[], Masked]
-    time_axis: int | None
-    measure: str
-    holder: str
-    record: float
-
-
-FIELD = {
-    "beijing-pm25": FieldCase(_beijing, 1, "MAE", "PriSTI", 9.03),
-    "modis-clouds": FieldCase(_modis, None, "RMSE", "SPDE", 1.53),
-    "water-outages": FieldCase(_water, 1, "RMSE", "a spectral prototype", 1.317),
-    "haxby-censored": FieldCase(_haxby, 2, "RMSE", "a time smoother", 13.58),
-    "etth1-points50": FieldCase(partial(_transformer, False), 1, "MAE", "SAITS", 0.223),
-    "etth1-runs50": FieldCase(partial(_transformer, True), 1, "MAE", "CSDI", 0.558),
-    "seattle-points50": FieldCase(_seattle, 1, "RMSE", "BKMF", 3.83),
-    "guangzhou-days50": FieldCase(_guangzhou, 2, "RMSE", "LRTC-TSpN", 4.261),
-    "hangzhou-blackouts30": FieldCase(partial(_hangzhou, True), 2, "RMSE", "LATC", 28.64),
-    "hangzhou-days70": FieldCase(partial(_hangzhou, False), 2, "RMSE", "LRTC-TNN", 41.83),
+_BUILDERS: dict[str, Callable[[], Masked]] = {
+    "beijing-pm25": _beijing,
+    "modis-clouds": _modis,
+    "water-outages": _water,
+    "haxby-censored": _haxby,
+    "etth1-points50": partial(_transformer, False),
+    "etth1-runs50": partial(_transformer, True),
+    "seattle-points50": _seattle,
+    "guangzhou-days50": _guangzhou,
+    "hangzhou-blackouts30": partial(_hangzhou, True),
+    "hangzhou-days70": partial(_hangzhou, False),
 }
 
 
-def load_field(name: str) -> tuple[Array, int | None, Array, Array]:
-    """Return the data, its time axis, the truth, and a mask of the entries that are scored."""
+def load_field(name: str) -> tuple[Array, Array, Array]:
+    """Return the data, the truth, and a mask of the entries that are scored."""
     folder = os.environ.get("KRETTAH_DATA")
     if folder and (path := Path(folder) / "field" / f"{name}.npz").exists():
         with np.load(path) as stored:
             truth, observed, scored = (stored[key] for key in ("truth", "observed", "scored"))
     else:
-        truth, observed, scored = FIELD[name].build()
+        truth, observed, scored = _BUILDERS[name]()
     truth = truth.astype(float)
-    return np.where(observed, truth, np.nan), FIELD[name].time_axis, truth, scored
+    return np.where(observed, truth, np.nan), truth, scored

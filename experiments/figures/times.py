@@ -24,7 +24,9 @@ def run_times(table: pd.DataFrame) -> Figure:
             mean, bars = layout.spans(table[table.dataset == dataset].groupby("method")[column])
             places = [names.index(name) for name in mean.index]
             colours = [METHODS[name].colour for name in mean.index]
-            ax.barh(places, mean, xerr=bars, color=colours, ecolor="0.55")
+            ax.errorbar(mean, places, xerr=bars, fmt="none", ecolor="0.55")
+            ax.scatter(mean, places, color=colours, zorder=3)
+            ax.grid(axis="y", color="0.9")
             labels = [METHODS[name].label if ax is row[0] else "" for name in names]
             ax.set_yticks(range(len(names)), labels)
             ax.set(xscale="log", xlabel=label, ylim=(len(names) - 0.4, -0.6))

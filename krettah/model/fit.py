@@ -10,6 +10,7 @@ from krettah.core.scaling import Scaling
 from krettah.model.arrangement import Arrangement
 from krettah.model.landmarks import choose_landmarks
 from krettah.model.model import FittedKernel, Model, Origin, column_level
+from krettah.model.priors import as_term
 from krettah.model.run import Solver, Step, solve
 from krettah.model.specification import KernelSettings, Specification
 from krettah.model.spectra import starting_spectra
@@ -18,7 +19,6 @@ from krettah.model.training import Training
 from krettah.objective.factored import for_model, for_solver
 from krettah.objective.fidelity import Fidelity
 from krettah.objective.kernel_matrix import KernelMatrix, bandwidth_for_decay
-from krettah.objective.priors import as_term
 from krettah.objective.problem import Objective
 from krettah.objective.state import State
 from krettah.objective.structure import Component, Parts, Side, join_point, split_point

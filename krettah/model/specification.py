@@ -8,8 +8,8 @@ import numpy as np
 
 from krettah.core.resources import require_memory
 from krettah.model.arrangement import Arrangement
+from krettah.model.priors import acts_in_data_units
 from krettah.objective.kernels import Gaussian, Kernel
-from krettah.objective.priors import acts_in_data_units
 from krettah.objective.regularizers import Regularizer
 from krettah.objective.structure import Side
 from pymanopt_tt.ranks import Ranks, clip_ranks

@@ -10,13 +10,13 @@ from krettah.core.observations import Observations
 from krettah.core.scaling import Scaling
 from krettah.model.arrangement import Arrangement
 from krettah.model.model import FittedKernel, Model
+from krettah.model.priors import as_term
 from krettah.model.run import Solver, solve
 from krettah.model.start import factors_near
 from krettah.objective.factored import for_model, for_solver
 from krettah.objective.fidelity import Fidelity
 from krettah.objective.kernel_matrix import cast_kernel
 from krettah.objective.kernels import Kernel
-from krettah.objective.priors import as_term
 from krettah.objective.problem import Objective
 from krettah.objective.regularizers import Regularizer
 from krettah.objective.structure import Component, Parts, join_point, split_point

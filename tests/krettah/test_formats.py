@@ -26,8 +26,8 @@ from pyarrow import parquet
 from scipy import sparse
 from scipy.io import loadmat, matlab, savemat
 
-from krettah import resources
 from krettah.cli.main import build_parser
+from krettah.core import resources
 from krettah.core.atomic import replacing
 from krettah.core.compiled import compiled
 from krettah.formats.dataset import ReadOptions

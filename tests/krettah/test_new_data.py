@@ -16,6 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import krettah
 from krettah import Imputer, KReTTaH
 from krettah.core.observations import observe
+from krettah.stacking.filling import Fills
 from tests.definitions import hidden_error, interpolated, rmse, sensors, smooth_tensor
 
 FAST = {"effort": "fast", "random_state": 0}
@@ -68,16 +69,15 @@ def test_other_data_of_the_fitted_shape_is_not_given_the_old_values():
 
 def test_the_local_kernel_stands_in_for_models_that_cannot_be_carried_over(model):
     """Their weight must not pass to the others, which were chosen only to complement them."""
-    ensemble, short = model.model_, observe(FRAME[CUT : CUT + 48].to_numpy())
+    stack, short = model.model_, observe(FRAME[CUT : CUT + 48].to_numpy())
     stuck = KReTTaH(time_axis=0, row_axes=(0,), max_iter=1).fit(FRAME[:CUT]).model_
-    specification = ensemble.specifications[0]
     kept = KReTTaH(time_axis=0, row_axes=(1,), ranks=1, max_iter=5).fit(FRAME[:CUT]).model_
 
     def low_rank(models, weights):
-        own = replace(
-            ensemble, models=models, weights=weights, specifications=[specification] * len(models)
-        )
-        return own.ingredients(short, {0}, 1).low_rank
+        part = stack.parts["KReTTaH"]
+        states = [part.states[0]._replace(model=each) for each in models]
+        parts = stack.parts | {"KReTTaH": replace(part, states=states, weights=weights)}
+        return Fills(stack.task(short, {0}), stack.series.levels, parts).base[~short.mask()]
 
     local, poor = low_rank([stuck], [1.0]), low_rank([kept], [1.0])
     mixed = low_rank([stuck, kept], [0.9, 0.1])

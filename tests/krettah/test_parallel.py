@@ -1,5 +1,6 @@
 import os
 import signal
+import threading
 import time
 import warnings
 from functools import partial
@@ -11,16 +12,24 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from krettah import Imputer
-from krettah.ingredients.low_rank.trial import Control
+from krettah.core.control import Control
 from krettah.stacking import parallel
 from tests.definitions import smooth_tensor
 
 
+def wait_until_idle(runner):
+    with runner._idle:
+        return runner
+
+
 def ready(control):
-    runner = parallel.Processes(1, control)
-    while not runner._idle:
-        time.sleep(0.01)
-    return runner
+    return wait_until_idle(parallel.Processes(1, control))
+
+
+def beside_another(runner, job):
+    """Run a job while this process is busy, so that it is offered to the worker."""
+    with runner._here:
+        return wait_until_idle(runner)([job])[0]
 
 
 def test_a_worker_process_changes_no_value_and_ends_with_the_fit(monkeypatch):
@@ -30,8 +39,8 @@ def test_a_worker_process_changes_no_value_and_ends_with_the_fit(monkeypatch):
     def started(count, control):
         monkeypatch.undo()
         runner = ready(control)
-        collect = runner._collect
-        runner._collect = lambda future, job: sent.append(future) or collect(future, job)
+        submit = runner._submit
+        runner._submit = lambda *call: sent.append(submit(*call)) or sent[-1]
         sent.extend(psutil.Process(pid) for pid in runner._executor._processes)
         return runner
 
@@ -61,12 +70,10 @@ def test_a_workers_warnings_work_errors_and_death():
 
     try:
         with pytest.warns(UserWarning, match="from a job"):
-            first, second = runner([os.getpid, report])
-        assert first == here != second and work == [2.0]
-        while not runner._idle:
-            time.sleep(0.01)
+            assert beside_another(runner, report) != here
+        assert work == [2.0]
         with pytest.raises(ValueError, match="from a job"):
-            runner([os.getpid, fail_here_or_die])
+            beside_another(runner, fail_here_or_die)
         assert runner([os.getpid] * 3) == [here] * 3
     finally:
         runner.close()
@@ -81,7 +88,8 @@ def test_an_interrupt_does_not_wait_for_a_worker():
         return os.getpid()
 
     try:
-        assert runner([control.interrupt, until_stopped]) == [None, os.getpid()]
+        threading.Timer(0.2, control.interrupt).start()
+        assert beside_another(runner, until_stopped) == os.getpid()
     finally:
         runner.close()
 

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, ndimage
-from sklearn.ensemble import HistGradientBoostingRegressor
 
 from krettah import Imputer, impute
 from krettah.core.axes import find_axes
@@ -14,7 +13,6 @@ from krettah.core.observations import observe
 from krettah.core.periods import find_periods
 from krettah.core.weights import simplex_weights
 from krettah.ingredients.local.field import Field
-from krettah.stacking.trees import grow
 from tests.definitions import autoregression, interpolated, rmse, sensors
 
 FAST = {"effort": "fast", "random_state": 0}
@@ -152,17 +150,6 @@ def test_places_fill_a_sensor_that_never_reported(kind):
     assert np.linalg.norm(filled["s9"] - truth[:, 9]) < 0.3 * np.linalg.norm(truth[:, 9])
     with pytest.raises(ValueError, match="has no 's9'"):
         impute(frame, coordinates={name: [0] for name in names if name != "s9"})
-
-
-def test_stored_trees_predict_what_scikit_learns_do(monkeypatch):
-    rng, fitted = np.random.default_rng(0), []
-    inputs = rng.standard_normal((2000, 5)).astype(np.float32)
-    target, fit = np.sin(inputs[:, 0]) * inputs[:, 1], HistGradientBoostingRegressor.fit
-    monkeypatch.setattr(
-        HistGradientBoostingRegressor, "fit", lambda *a: fitted.append(fit(*a).predict(a[1]))
-    )
-    trees = grow(inputs, target, np.ones(2000), "squared_error", 30, 16, 0.2)
-    assert_allclose(trees(inputs), fitted[0], atol=1e-5)
 
 
 def test_weights_minimise_over_the_simplex():

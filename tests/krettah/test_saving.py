@@ -70,6 +70,18 @@ def test_checkpoints_of_every_version_resume(tmp_path, version):
     assert len(model.trials_) > len(earlier)
 
 
+@pytest.mark.parametrize("version", range(2, VERSION + 1))
+def test_a_stream_of_every_version_gives_its_fills_intervals_and_draws(version):
+    model = krettah.load(SAVED / f"v{version}-stream.zip")
+    stored = np.load(SAVED / f"v{version}-stream.npz")
+    found = (
+        model.transform(data := stored["data"]),
+        *model.interval(data),
+        *model.sample(data, 1, 0),
+    )
+    assert_allclose(found, stored["results"], atol=0.01)
+
+
 def test_damaged_foreign_future_and_huge_files(tmp_path, monkeypatch):
     whole, path = (SAVED / "v1-model.zip").read_bytes(), tmp_path / "model.npz"
     np.savez(path, x=DATA)
@@ -147,7 +159,7 @@ def test_a_checkpoint_with_another_domain_or_wrong_types_is_refused(tmp_path):
     with pytest.raises(ValueError, match="another domain"):
         model.fit(DATA, checkpoint=path)
     content = read_archive(path)[1]
-    content["checkpoint"]["progress"]["chains"] = 7
+    content["checkpoint"]["progress"]["searches"]["KReTTaH"]["chains"] = 7
     write_archive(path, content, overwrite=True)
     with pytest.raises(ValueError, match="damaged"):
         model.fit(DATA, checkpoint=path, domain=domain)

@@ -17,7 +17,7 @@ from krettah.core.observations import observe
 from krettah.ingredients.low_rank import moves, policy
 from krettah.ingredients.low_rank.climber import Chain
 from krettah.model.arrangement import Arrangement
-from krettah.stacking import exploring
+from krettah.stacking import crop as cropping
 from krettah.stacking.crop import choose_crop, crop
 from krettah.tuning import LCurve
 from tests.definitions import hidden_error, interpolated, ring_flows, smooth_tensor
@@ -164,9 +164,9 @@ def test_what_is_chosen_on_a_crop_is_valid_on_the_whole(monkeypatch, only, force
         return crops[-1]
 
     crops = []
-    for name in "_CROP_FROM", "_SMALLEST_CROP", "_CROP_ENTRIES_PER_WORK":
-        monkeypatch.setattr(exploring, name, 1)
-    monkeypatch.setattr(exploring, "choose_crop", cut)
+    for name in "_CROP_FROM", "_SMALLEST_CROP", "_ENTRIES_PER_WORK":
+        monkeypatch.setattr(cropping, name, 1)
+    monkeypatch.setattr(cropping, "choose_crop", cut)
     only(*[force] * forced, moves.power)
     if forced:
         monkeypatch.setattr(Chain, "pool", property(lambda _: [], lambda *_: None), raising=False)
