@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from krettah.ingredients.protocol import Ingredient
     from krettah.loading import load
     from krettah.model.line_search import Armijo
+    from krettah.model.opening import tensor_term
     from krettah.objective.incidence import incidence_matrices
     from krettah.objective.kernels import Kernel
     from krettah.objective.regularizers import GraphFlow, Regularizer, Smoothness
@@ -45,6 +46,7 @@ __all__ = [
     "plot_series",
     "plot_slice",
     "read_graph",
+    "tensor_term",
 ]
 
 _HOMES = {
@@ -56,6 +58,7 @@ _HOMES = {
     "objective.kernels": ["Kernel"],
     "objective.regularizers": ["GraphFlow", "Regularizer", "Smoothness"],
     "model.line_search": ["Armijo"],
+    "model.opening": ["tensor_term"],
     "report.plots": ["plot_convergence", "plot_gaps", "plot_l_curve", "plot_series", "plot_slice"],
     "formats.graphs": ["read_graph"],
     "tuning": ["grid_search", "l_curve"],

@@ -127,7 +127,8 @@ class Fitted(BaseEstimator):
             y: The mask, if it has the data's shape. Any other is a pipeline's target, and ignored.
             mask: True where observed.
             **options: ``checkpoint``, a file to which progress is saved. If it exists, the fit
-                resumes from it.
+                resumes from it. `KReTTaH` also takes ``initial_point``, a point of the manifold of
+                `build_problem`, from which to start; with ``max_iter=0`` it is the model.
         """
         self._fit(self._input(data, y, mask), **options)
         return self
@@ -261,6 +262,10 @@ class Fitted(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
         return tags
 
+    def _meaning(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return arguments in the form in which a checkpoint compares them."""
+        return parameters
+
     def _checkpoint(
         self, path: PathLike | None, data: Observations, domain: Array | None = None
     ) -> Checkpoint | None:
@@ -269,7 +274,7 @@ class Fitted(BaseEstimator):
         arguments = inspect.signature(type(self).__init__).parameters
         parameters = self.get_params(deep=False)
         defaults = {n: arguments[n].default for n in parameters if n not in self._free_on_resume}
-        return Checkpoint(path, self._kind, parameters, defaults, data, domain)
+        return Checkpoint(path, self._kind, parameters, defaults, data, domain, self._meaning)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the fitted model for `krettah.load`; docs/files.md says what it reveals.

@@ -1,32 +1,65 @@
-"""One KReTTaH model with given settings, as a scikit-learn estimator."""
+"""One KReTTaH model as a scikit-learn estimator."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pymanopt
 
 from krettah.base import Fitted
 from krettah.core.atomic import PathLike
+from krettah.core.axes import find_axes
 from krettah.core.cautions import warn_of_empty_slices, warn_of_markers
-from krettah.core.checks import draw_seed
+from krettah.core.checks import check_choice, draw_seed
 from krettah.core.containers import Input
 from krettah.core.labels import Labels, Matched
 from krettah.core.recognition import Recognition
 from krettah.core.resources import serial_blas
 from krettah.model.fit import Fit
 from krettah.model.model import Model
-from krettah.model.parameters import check_regularizers, to_solver, to_specification
-from krettah.model.run import Step
+from krettah.model.opening import adopted, open_problem
+from krettah.model.parameters import (
+    UNTUNED,
+    check_regularizers,
+    from_specification,
+    resolved,
+    to_solver,
+    to_specification,
+)
+from krettah.model.run import Solver, Step
 from krettah.model.training import Training
 from krettah.model.transfer import can_transfer, transfer
 from krettah.objective.kernels import Kernel
 from krettah.objective.regularizers import Regularizer
 from krettah.objective.state import State
 from krettah.saving.archive import refusing_damage
-from krettah.saving.schema import read_model, write_model
+from krettah.saving.schema import pick, read_model, write_model
+from krettah.search import path
 from pymanopt_tt.linalg import Array
+
+# The arguments that say what the data is, or how to solve, and so leave the tuning on.
+_NOT_SETTINGS = {
+    *("time_axis", "loss", "dtype", "bounds", "random_state", "callback", "warm_start"),
+    *("optimizer", "line_search", "max_iter", "tol"),
+}
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What a model has learned of its own arguments; see `krettah.search.path.Path`."""
+
+    settings: dict[str, Any]
+    noise: float | None = None
+    log: list[dict[str, Any]] = field(default_factory=list)
+    interrupted: bool = False
+
+
+def _defaults() -> dict[str, Any]:
+    return {name: each.default for name, each in inspect.signature(KReTTaH).parameters.items()}
 
 
 class KReTTaH(Fitted):
@@ -34,43 +67,49 @@ class KReTTaH(Fitted):
 
     The data is modelled as a sum over kernels of ``U K V``. U spans the axes before ``split``
     and V the rest; each is an entrywise product of tensor trains. K is a kernel matrix on
-    landmarks drawn from the data. To have the settings chosen for you, use `krettah.impute`.
+    landmarks drawn from the data.
+
+    If no argument describes the model, it tunes itself on a tenth of the entries: it learns the
+    noise level, the ridge, the split, and the arguments that have a value in brackets below.
+    ``time_axis``, ``loss``, ``dtype``, ``bounds`` and the solver's arguments leave that on. Any
+    other turns it off, and those values then apply.
 
     Args:
         split: How many leading axes U spans. None balances the sizes of the two sides.
         row_axes: In place of ``split``: which axes U spans, by number or name.
         merge_axes: Whether each side's axes form one mode, so that its factors are matrices,
-            which are two to three times as fast to fit.
+            which are two to three times as fast to fit. [False]
         lags: How many copies of the data to stack, each delayed by one more step in time, so
-            that one series can lead another.
+            that one series can lead another. [1]
         period: Folds time into cycles of this many steps. The cycles become a further, last
             axis, which ``row_axes`` and ``smoothing`` count.
         kernel: "gaussian", "matern32", "matern52", "rational_quadratic", or a `Kernel`.
-        n_kernels: The number of kernels, each with its own landmarks.
+        n_kernels: The number of kernels, each with its own landmarks. [1]
         per_kernel: One dict for each kernel, with its own values for any of ``kernel``,
             ``n_landmarks``, ``ranks``, ``alpha``, ``shrinkage``, ``smoothing``, ``bandwidth``
             and ``decay``.
-        n_landmarks: Landmarks per kernel; clipped to the number of navigators.
+        n_landmarks: Landmarks per kernel; clipped to the number of navigators. [50]
         landmark_dim: The dimension of their embedding.
         landmark_method: "maxmin", "random" or "kmeans".
-        ranks: For U and for V, one rank or the inner ranks; clipped to what is possible.
+        ranks: For U and for V, one rank or the inner ranks; clipped to what is possible. [16]
         hadamard: The number of factors of U and of V.
         alpha: The ridge on every factor. None derives it from ``shrinkage``.
         shrinkage: The ridge as a fraction of the one that would just remove pure noise of the
-            data's size and density.
+            data's size and density. "auto" learns it, whatever else is given. [0.1]
         smoothing: The penalty on each factor's differences along ``time_axis``, relative to
-            the ridge; or one such weight for each axis.
+            the ridge; or one such weight for each axis. [30]
         regularizer: A `Regularizer`, or a list of them.
         time_axis: The axis, by number or name, along which neighbours are alike.
         bandwidth: Covariances start at this times the identity. None derives it from ``decay``.
-        decay: The starting width makes eigenvalue k of K fall about like ``k ** -decay``.
-        learn_covariance: False keeps the covariances at their start.
+        decay: The starting width makes eigenvalue k of K fall about like ``k ** -decay``. [0.5]
+        learn_covariance: False keeps the covariances at their start. [True]
         scaling: "series" centres and scales each series along ``time_axis``, or else each row
             of the unfolding; "rows" always takes the rows; "global" only divides by one number;
             None leaves the data as it is.
-        center: False leaves out the centring.
+        center: False leaves out the centring. [True]
         scale_exponents: The powers of their spreads by which the series, and then the slices
             along each other axis, are divided. A prior in the data's units makes both 0.
+            [(0.5, 0)]
         power: Magnitudes are raised to this before all else, and signs are kept.
         fit_offsets: Whether each row's offset is fitted with the model, and not just before it.
         init: "spectral" or "random".
@@ -85,6 +124,8 @@ class KReTTaH(Fitted):
         dtype: "float64" or "float32", for the trains and the passes over the data.
         random_state: Seeds the landmarks and the start.
         callback: Called with each step's record of ``history_``. Returning True ends the fit.
+        loss: "squared", the paper's; or "huber", which is linear beyond two robust standard
+            deviations of the residuals, so that outliers pull little.
 
     Attributes:
         n_iter_: The number of steps taken.
@@ -95,12 +136,16 @@ class KReTTaH(Fitted):
         ranks_: All the ranks used, for U and for V.
         n_landmarks_: The number of landmarks used.
         alpha_: The ridge used, for each kernel.
+        settings_: The arguments that it learned; empty if it did not tune itself.
+        noise_level_: The standard deviation of its errors on the entries that it tuned itself by,
+            in the data's units; or None.
+        path_: A dict of settings and held-out error for each fit on the way.
 
     Example:
         >>> import numpy as np
         >>> truth = np.einsum("i,j,k->ijk", *[np.linspace(1, 2, n) for n in (9, 20, 8)])
         >>> data = np.where(np.random.default_rng(0).random(truth.shape) < 0.6, truth, np.nan)
-        >>> filled = KReTTaH(ranks=(2, 2), alpha=0.01).fit_transform(data)
+        >>> filled = KReTTaH().fit_transform(data)
         >>> bool(np.abs(filled - truth).max() < 0.1)
         True
     """
@@ -112,18 +157,18 @@ class KReTTaH(Fitted):
         self,
         *,
         split: int | None = None,
-        n_kernels: int = 1,
-        n_landmarks: int = 50,
+        n_kernels: int | None = None,
+        n_landmarks: int | None = None,
         landmark_dim: int = 5,
         landmark_method: str = "maxmin",
-        ranks: Any = (16, 16),
+        ranks: Any = None,
         hadamard: tuple[int, int] = (1, 1),
         alpha: float | None = None,
-        smoothing: float | Sequence[float] = 30.0,
+        smoothing: float | Sequence[float] | None = None,
         regularizer: Regularizer | Sequence[Regularizer] | None = None,
         time_axis: int | str | None = None,
         bandwidth: float | None = None,
-        learn_covariance: bool = True,
+        learn_covariance: bool | None = None,
         scaling: str | None = "series",
         init: str = "spectral",
         optimizer: Any = "cg",
@@ -137,16 +182,17 @@ class KReTTaH(Fitted):
         kernel: str | Kernel = "gaussian",
         per_kernel: Sequence[Mapping[str, Any]] | None = None,
         row_axes: Sequence[int | str] | None = None,
-        merge_axes: bool = False,
-        lags: int = 1,
+        merge_axes: bool | None = None,
+        lags: int | None = None,
         period: int | None = None,
-        shrinkage: float = 0.1,
-        decay: float = 0.5,
-        center: bool = True,
-        scale_exponents: tuple[float, float] = (0.5, 0.0),
+        shrinkage: float | str | None = None,
+        decay: float | None = None,
+        center: bool | None = None,
+        scale_exponents: tuple[float, float] | None = None,
         power: float = 1.0,
         fit_offsets: bool = False,
         warm_start: bool = False,
+        loss: str = "squared",
     ) -> None:
         self.split = split
         self.n_kernels = n_kernels
@@ -184,18 +230,58 @@ class KReTTaH(Fitted):
         self.power = power
         self.fit_offsets = fit_offsets
         self.warm_start = warm_start
+        self.loss = loss
 
     @property
     def _rearranges(self) -> bool:
         return self.row_axes is not None  # `split` and `ranks` count a frame's own two axes
 
-    def _prepare(self, source: Input, threads: int, earlier: Model | None = None) -> Fit:
-        data, parameters = source.observations, self.get_params(deep=False)
+    def _meaning(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        return resolved(parameters)
+
+    def _has_settings(self) -> bool:
+        given, defaults = self.get_params(deep=False), _defaults()
+        return any(
+            value is not defaults[name] and repr(value) != repr(defaults[name])
+            for name, value in given.items()
+            if name in defaults and name not in _NOT_SETTINGS
+        )
+
+    def _prepare(
+        self, source: Input, threads: int, earlier: Model | None, learned: Learned | None
+    ) -> tuple[Fit, Learned]:
+        """Return the fit. It tunes itself, unless there is an earlier model to go on from."""
+        data, given = source.observations, resolved(self.get_params(deep=False))
+        seed, only_ridge = draw_seed(self.random_state), self._has_settings()
         if source.flat and self.time_axis is None:
-            parameters["time_axis"] = 0
-        specification = to_specification(parameters, data.shape, source.axis)
+            given["time_axis"] = 0
+        if auto := isinstance(self.shrinkage, str):
+            check_choice(self.shrinkage, "shrinkage, unless it is a number,", ["auto"])
+            if self.alpha is not None or any(
+                {"alpha", "shrinkage"} & {*k} for k in self.per_kernel or ()
+            ):
+                raise ValueError("shrinkage='auto' learns one ridge for all kernels, so give none")
+            given["shrinkage"] = UNTUNED["shrinkage"]
+        tunes = (auto or not only_ridge) and len(data) >= path.FEWEST_ENTRIES
+        if not tunes or earlier is None or earlier.shape != data.shape:
+            learned = None
+        elif learned and learned.settings and only_ridge:
+            learned = replace(learned, settings=pick(learned.settings, "shrinkage"))
+        specification = to_specification(
+            given | (learned.settings if learned else {}), data.shape, source.axis
+        )
+        if tunes and learned is None:
+            axes = find_axes(data, specification.time_axis, np.random.default_rng(seed))
+            found = path.follow(data, axes, specification, seed, threads, only_ridge)
+            specification, earlier = found.specification, found.model
+            settings = from_specification(specification)
+            names = (
+                ["shrinkage"] if only_ridge else ["row_axes", "time_axis", "per_kernel", *UNTUNED]
+            )
+            settings = {name: settings[name] for name in names if name in settings}
+            learned = Learned(settings, found.noise, found.log, found.interrupted)
         specification.check_memory(data.shape, len(data))
-        return Fit(specification, Training(data), draw_seed(self.random_state), earlier, threads)
+        return Fit(specification, Training(data), seed, earlier, threads), learned or Learned({})
 
     def build_problem(self, data: Any, mask: Any = None) -> tuple[pymanopt.Problem, list[Any]]:
         """Return the loss, in standardised units, and the point at which `fit` would start.
@@ -205,15 +291,25 @@ class KReTTaH(Fitted):
         stored with its modes reversed, so that every train ends with the landmarks' mode. With
         ``merge_axes`` the factors are on ``Euclidean``: a lone one of full rank as a plain matrix,
         and any other as A stacked on B, which stand for ``A @ B.T``.
+
+        `krettah.tensor_term` gives further terms, and ``fit(data, initial_point=...)`` takes a
+        point back.
         """
         with serial_blas() as threads:
-            fit = self._prepare(self._input(data, None, mask), threads, self._warm_model())
-        return fit.objective.problem(), fit.start
+            fit, learned = self._prepare(self._input(data, None, mask), threads, *self._warm())
+        if learned.interrupted:
+            raise KeyboardInterrupt
+        return open_problem(fit), fit.start
 
-    def _warm_model(self) -> Model | None:
-        return getattr(self, "model_", None) if self.warm_start else None
+    def _warm(self) -> tuple[Model | None, Learned | None]:
+        warm = self.warm_start and hasattr(self, "model_")
+        return (self.model_, replace(self._learned, interrupted=False)) if warm else (None, None)
 
-    def _set_model(self, model: Model, history: list[Step], reason: str) -> None:
+    def _set_model(
+        self, model: Model, history: list[Step], reason: str, learned: Learned | None = None
+    ) -> None:
+        self._learned = learned = learned or Learned({})
+        self.settings_, self.noise_level_, self.path_ = learned.settings, learned.noise, learned.log
         first = model.kernels[0]
         self.model_, self.history_, self.stop_reason_ = model, history, reason
         self.n_iter_, self.n_landmarks_ = max(len(history) - 1, 0), len(first.landmarks)
@@ -221,17 +317,29 @@ class KReTTaH(Fitted):
         self.ranks_ = (first.u.ranks, first.v.ranks[::-1])
         self.alpha_ = [kernel.alpha for kernel in model.kernels]
 
-    def _fit(self, source: Input, checkpoint: PathLike | None = None) -> None:  # type: ignore[override]
+    def _fit(  # type: ignore[override]
+        self, source: Input, checkpoint: PathLike | None = None, initial_point: Any = None
+    ) -> None:
         solver, data = to_solver(self.get_params(deep=False)), source.observations
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function or None, not {self.callback!r}")
         self._check_bounds(source)
-        saver, earlier = self._checkpoint(checkpoint, data), self._warm_model()
+        if initial_point is not None and not isinstance(self.random_state, Integral):
+            raise ValueError(
+                "A point has a meaning only with its problem's landmarks, so initial_point needs "
+                "the integer random_state that build_problem had"
+            )
+        saver, (earlier, learned) = self._checkpoint(checkpoint, data), self._warm()
         history: list[Step] = []
         if saver and saver.earlier:
             with refusing_damage(saver.path):
                 record = saver.earlier["fitted"]
                 earlier, history = read_model(record["model"]), list(map(dict, record["history"]))
+                learned = Learned(**record["learned"])
+            if learned.settings and self._has_settings() and self.shrinkage != "auto":
+                raise ValueError(
+                    f"{saver.path} is a checkpoint with no settings. Choose another path"
+                )
             solver = replace(solver, max_iter=max(solver.max_iter - len(history) + 1, 0))
         resumed = history[-1] if history else None
 
@@ -239,7 +347,7 @@ class KReTTaH(Fitted):
             model = fit.model(point)
             time = model.arrangement.time_axis
             labels = Labels.of(source, () if time is None else (time,))
-            self._set_model(model, history, reason)
+            self._set_model(model, history, reason, learned)
             self._remember(labels, Recognition.of(data, model.predict), data.values.dtype.name)
             if saver:
                 saver.save(self._write())
@@ -252,18 +360,20 @@ class KReTTaH(Fitted):
             wanted = self.callback is not None and record["iteration"] > 0
             if wanted:  # the callback may look at the model as it stands
                 self._set_model(
-                    fit.model(state.point, fit.shifts(state.model)), history, "callback"
+                    fit.model(state.point, fit.shifts(state.model)), history, "callback", learned
                 )
             if (saver and saver.due) or (wanted and record["iteration"] == 1):
                 finish(state.point, "callback")
             return wanted and self.callback(history[-1]) in (True,)  # type: ignore[misc]
 
         with serial_blas() as threads:
-            fit = self._prepare(source, threads, earlier)
+            fit, learned = self._prepare(source, threads, earlier, learned)
+            if initial_point is not None and not resumed:
+                fit.start = adopted(fit, initial_point)
             warn_of_empty_slices(source, source.domain)
             warn_of_markers(source)
-            point, _, reason = fit.run(solver, observer)
-            finish(point, reason)
+            point, _, reason = fit.run(Solver(0) if learned.interrupted else solver, observer)
+            finish(point, reason := "interrupted" if learned.interrupted else reason)
         if reason == "interrupted":
             warnings.warn(f"Interrupted; keeping the model of step {self.n_iter_}", stacklevel=3)
 
@@ -286,10 +396,12 @@ class KReTTaH(Fitted):
             "model": write_model(self.model_),
             "history": self.history_,
             "stop_reason": self.stop_reason_,
+            "learned": pick(self._learned, "settings", "noise", "log"),
         }
 
     def _read(self, record: dict[str, Any]) -> None:
-        self._set_model(read_model(record["model"]), record["history"], record["stop_reason"])
+        model, learned = read_model(record["model"]), Learned(**record["learned"])
+        self._set_model(model, record["history"], record["stop_reason"], learned)
         self._read_source(record["source"])
 
     def factors(self) -> list[tuple[Array, Array, Array]]:

@@ -23,9 +23,9 @@ from krettah.core.observations import Observations
 from krettah.core.places import series_places
 from krettah.core.recognition import Recognition, digest
 from krettah.core.resources import serial_blas
+from krettah.core.task import Graph
 from krettah.estimator import KReTTaH
 from krettah.ingredients.low_rank.members import Member
-from krettah.ingredients.protocol import Graph
 from krettah.ingredients.registry import REGISTRY, selected
 from krettah.objective.incidence import edge_list, match_edges
 from krettah.saving.archive import refusing_damage

@@ -8,12 +8,14 @@ from pymanopt_tt.manifold import FixedRankTT, tt_svd
 from pymanopt_tt.operators import Operator
 from pymanopt_tt.problems import eigen_problem, linear_problem
 from pymanopt_tt.solvers import lowest_eigenpair, solve
+from pymanopt_tt.sums import add_problems
 
 __all__ = [
     "FixedRankTT",
     "Operator",
     "adapt_ranks",
     "add",
+    "add_problems",
     "check_cost",
     "complete",
     "eigen_problem",

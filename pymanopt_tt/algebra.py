@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_tt.linalg import Array, dominant_basis, gram_root, qr, split_scale
+from pymanopt_tt.linalg import Array, dominant_basis, gram_root, qr, split_scale, svd
 from pymanopt_tt.ranks import Ranks, check_ranks
 
 Cores = Sequence[Array]
@@ -213,7 +213,7 @@ def truncate(cores: Cores, tol: float, max_rank: int | None = None) -> list[Arra
     result = orthogonalize(cores, 0)
     allowed = (tol * np.linalg.norm(result[0])) ** 2 / (len(result) - 1)
     for j, core in enumerate(result[:-1]):
-        left, values, right = np.linalg.svd(left_unfolding(result[j]), full_matrices=False)
+        left, values, right = svd(left_unfolding(result[j]))
         rank = max(int(np.sum(np.cumsum(values[::-1] ** 2) > allowed)), 1)
         rank = min(rank, max_rank or rank)
         result[j] = left[:, :rank].reshape(-1, core.shape[1], rank)

@@ -8,6 +8,7 @@ its result is as accurate as the input's precision.
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -99,6 +100,16 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return basis, upper
 
 
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return a thin SVD. NumPy's routine now and then fails on a matrix of low rank."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def gram_root(matrix: Array) -> Array:
     """Return a float64 matrix R, no taller than wide, with ``R.T @ R == matrix.T @ matrix``."""
     if matrix.dtype == np.float32 and _is_tall(matrix):
@@ -118,7 +129,7 @@ def dominant_basis(matrix: Array, weight: Array, rank: int) -> Array:
         if matrix.dtype == np.float32:
             weight = weight @ np.linalg.eigh(small.T @ small)[1][:, ::-1][:, :rank]
         else:
-            weight = weight @ np.linalg.svd(small, full_matrices=False)[2][:rank].T
+            weight = weight @ svd(small)[2][:rank].T
     mixing = np.zeros((matrix.shape[1], rank), matrix.dtype)
     mixing[:, : weight.shape[1]] = weight
     return qr(matrix @ mixing)[0]

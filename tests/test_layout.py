@@ -1,10 +1,7 @@
 """What import-linter cannot check of the layout."""
 
 import re
-from importlib import import_module
 from pathlib import Path
-
-import pytest
 
 from krettah.cli.flags import with_flags
 from krettah.cli.main import build_parser
@@ -24,8 +21,3 @@ def test_options_in_messages_become_flags_that_exist():
     for path in (*PACKAGE.glob("tables/*.py"), *PACKAGE.glob("formats/*.py")):
         code = re.sub(r'(?s)""".*?"""|# [^\n]*', "", path.read_text("utf-8"))
         assert set(re.findall(r"`([a-z_]+)[=`]", code)) <= set(options), path
-
-
-@pytest.mark.parametrize("name", ["moves", "policy", "climber"])
-def test_documented_paths_still_import(name):
-    assert import_module(f"krettah.search.{name}").__name__.endswith(f"low_rank.{name}")

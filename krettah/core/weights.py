@@ -4,6 +4,10 @@ import numpy as np
 
 from pymanopt_tt.linalg import Array
 
+_NORMAL_MEDIAN = 0.6745
+_CLASS_RATIO = 6  # between the sizes of gaps in one class
+_CLASS_SHARE = 0.1  # of the entries; a smaller class sets no standard
+_HARDER = 1.2
 _PICKS = 24
 _MOST_SHARE = 0.05  # of the squared error, for one gap; or four times its even share
 _TEMPERING_ROUNDS = 8
@@ -11,6 +15,12 @@ _CAUTION = 1.0  # the ridge on the weights, times the effective number of gaps
 _RIDGE = 1e-6  # of the diagonal; equal fills then share their weight
 _ROUNDING = 1e-9
 _PIVOTS = 50  # for each fill. A few are the rule, and this only ends a cycle caused by rounding
+
+
+def robust_spread(errors: Array) -> float:
+    """Return the standard deviation that normal errors of this median size would have."""
+    sizes = np.abs(errors)
+    return float(np.median(sizes) / _NORMAL_MEDIAN or sizes.mean())
 
 
 def caution(squares: Array, gaps: Array) -> float:
@@ -33,6 +43,20 @@ def tempering(errors: Array, gaps: Array) -> Array:
     for _ in range(_TEMPERING_ROUNDS):
         allowed = np.minimum(squares, max(_MOST_SHARE, 4 / len(squares)) * allowed.sum())
     return np.sqrt(np.divide(allowed, squares, out=np.ones(len(squares)), where=allowed > 0))[gaps]
+
+
+def balancing(errors: Array, gaps: Array) -> Array:
+    """Return a factor for each error that keeps hard gaps from deciding for the easy ones.
+
+    Gaps are classed by size. A class with far larger errors than the easiest is scaled down.
+    """
+    classes = (np.log(np.bincount(gaps)[gaps]) / np.log(_CLASS_RATIO)).astype(int)
+    counts = np.bincount(classes)
+    sizes = np.sqrt(np.bincount(classes, np.square(errors)) / np.maximum(counts, 1))
+    most = _HARDER * sizes[counts >= _CLASS_SHARE * len(errors)].min(initial=np.inf)
+    return np.divide(most, sizes, out=np.ones(len(sizes)), where=(sizes > most) & (most > 0))[
+        classes
+    ]
 
 
 def greedy_weights(errors: Array, gaps: Array, most: int) -> Array:

@@ -7,30 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krettah.core.observations import Observations
+from krettah.core.task import Tuning
 from krettah.core.weights import simplex_weights
-from krettah.ingredients.protocol import Fill, Task
+from krettah.ingredients.protocol import Fill
 from pymanopt_tt.linalg import Array
 
 Job = Callable[[], Any]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tuning(Task):
-    """A task, and held-out entries on which to compare its fits.
-
-    Attributes:
-        weights: Multiply their errors, so that the norm is a relative error in which series
-            count alike and each kind of gap counts as much as it does among the real gaps.
-        gaps: A number shared by those that were held out as one gap.
-    """
-
-    held: Observations
-    weights: Array
-    gaps: Array
-
-    def residuals(self, predictions: Array) -> Array:
-        return (predictions - self.held.values) * self.weights
 
 
 class Candidate(NamedTuple):

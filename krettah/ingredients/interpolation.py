@@ -3,7 +3,8 @@
 from typing import Any
 
 from krettah.core.baselines import Lines
-from krettah.ingredients.protocol import Ingredient, Task, Values
+from krettah.core.task import Task
+from krettah.ingredients.protocol import Ingredient, Values
 
 
 class Interpolation(Ingredient):

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from krettah.core.checks import check_weight
-from krettah.ingredients.protocol import Failure, Ingredient, Task
+from krettah.core.task import Task
+from krettah.ingredients.protocol import Failure, Ingredient
 from krettah.saving.archive import can_store
 from pymanopt_tt.linalg import Array
 

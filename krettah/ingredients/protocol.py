@@ -1,15 +1,11 @@
 """What the stack asks of a way of filling gaps, and what it gives it to work on."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from krettah.core.axes import Axes
-from krettah.core.control import Control
-from krettah.core.observations import Observations
-from krettah.objective.incidence import Edge
+from krettah.core.task import Task
 from pymanopt_tt.linalg import Array
 
 # A whole tensor, or a function of flat positions. It is in the data's units, and NaN is no value.
@@ -18,54 +14,6 @@ Values = Array | Callable[[Array], Array]
 
 class Failure(Exception):
     """An ingredient cannot give a fill. The stack warns, and goes on without it."""
-
-
-class Graph(NamedTuple):
-    """The edges along one axis of the data."""
-
-    edges: list[Edge]
-    axis: int
-
-
-@dataclass(frozen=True)
-class Task:
-    """Data to fit or to fill, and what is known of it. It never includes held-out entries.
-
-    Attributes:
-        places: Coordinates, one row for each series, or None.
-        non_negative: Whether the whole data, and not just this part of it, has no negative value.
-        flat: Whether the caller's data is one series, which is held here as a column.
-        changed: The axes along which this data lies elsewhere than the fitted tensor.
-        ample: Whether such data is enough for a fit of its own.
-        share: The ingredient's share of the fill, by which it may ration its work on such data.
-        cache: For what the fits of this data have in common.
-    """
-
-    data: Observations
-    axes: Axes
-    seed: int = 0
-    control: Control = field(default_factory=Control)
-    threads: int = 1
-    places: Array | None = None
-    graph: Graph | None = None
-    non_negative: bool = False
-    flat: bool = False
-    changed: Collection[int] = ()
-    ample: bool = True
-    share: float = 1.0
-    cache: dict[Any, Any] = field(default_factory=dict)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.data.shape
-
-    @property
-    def time_axis(self) -> int | None:
-        return self.axes.time
-
-    def array(self) -> Array:
-        """Return a new array of the data, with NaN in its gaps."""
-        return self.data.dense()[:, 0] if self.flat else self.data.dense()
 
 
 class Fill(NamedTuple):

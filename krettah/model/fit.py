@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from krettah.core.scaling import Scaling
+from krettah.core.weights import robust_spread
 from krettah.model.arrangement import Arrangement
 from krettah.model.landmarks import choose_landmarks
 from krettah.model.model import FittedKernel, Model, Origin, column_level
@@ -16,6 +17,7 @@ from krettah.model.specification import KernelSettings, Specification
 from krettah.model.spectra import starting_spectra
 from krettah.model.start import at_random, from_spectrum
 from krettah.model.training import Training
+from krettah.objective.coefficients import Block
 from krettah.objective.factored import for_model, for_solver
 from krettah.objective.fidelity import Fidelity
 from krettah.objective.kernel_matrix import KernelMatrix, bandwidth_for_decay
@@ -31,6 +33,8 @@ _LIGHT = 0.01  # a shrinkage below this is reached by stages
 _STAGE_FACTOR = 3.0
 _FIRST_STAGE = 0.1
 STAGE_STEPS = 10
+_HUBER = 2.0  # standard deviations; it loses 1% of the efficiency under normal noise
+_HUBER_STAGES = 4
 
 Sides = tuple[Side, Side, int]
 
@@ -165,13 +169,14 @@ def ridge_stages(specification: Specification) -> list[float]:
     """Return the multiples of a very light shrinkage through which a fit from scratch goes.
 
     Under a light ridge, spare rank fits the observed entries at once and is slow to let go of
-    them. Lowering the ridge by stages finds the fit of low rank instead.
+    them. Lowering the ridge by stages finds the fit of low rank instead. Huber's threshold, which
+    each stage takes from the last, needs stages too.
     """
     kernels = specification.kernels
     heaviest = max(kernel.shrinkage for kernel in kernels)
     explicit = specification.init != "spectral" or any(k.alpha is not None for k in kernels)
     if explicit or not 0 < heaviest < _LIGHT:
-        return []
+        return [1.0] * _HUBER_STAGES * (specification.loss == "huber")
     count = int(np.ceil(np.log(_FIRST_STAGE / heaviest) / np.log(_STAGE_FACTOR)))
     return [_STAGE_FACTOR**k for k in range(count, 0, -1)]
 
@@ -183,7 +188,7 @@ def _staged(
     model = None
     for factor in ridge_stages(specification):
         heavier = tuple(replace(k, shrinkage=factor * k.shrinkage) for k in specification.kernels)
-        fit = Fit(replace(specification, kernels=heavier), training, seed, model, threads)
+        fit = Fit(replace(specification, kernels=heavier), training, seed, model, threads, False)
         point, _, reason = fit.run(Solver(STAGE_STEPS))
         if reason == "interrupted":
             raise KeyboardInterrupt
@@ -202,6 +207,7 @@ class Fit:
             from its very point; otherwise from its leading singular vectors. One with another
             arrangement is of no use, and is ignored.
         threads: The most threads for passes over the data.
+        staged: Whether a fit from scratch goes through `ridge_stages` first.
 
     Attributes:
         objective, start: The loss, and a point of its manifold.
@@ -215,18 +221,21 @@ class Fit:
         seed: int,
         earlier: Model | None = None,
         threads: int = 1,
+        staged: bool = True,
     ) -> None:
         shape = training.data.shape
         self.arrangement: Arrangement = specification.arrangement(shape)
         if earlier is not None and earlier.arrangement != self.arrangement:
             earlier = None
-        earlier = earlier or _staged(specification, training, seed, threads)
-        self.scaling, scaled = training.standardized(
+        if staged and earlier is None:
+            earlier = _staged(specification, training, seed, threads)
+        robust = specification.loss == "huber"
+        self.scaling, scaled = (training.tamed() if robust else training).standardized(
             specification, earlier.scaling if earlier else None
         )
         split = self.arrangement.split
         level = column_level(self.arrangement, self.scaling) if specification.fit_offsets else None
-        self._fidelity = Fidelity(scaled, split, threads, level=level)
+        self.fidelity = Fidelity(scaled, split, threads, level=level)
         sides = [specification.sides(shape, kernel) for kernel in specification.kernels]
         kept = list(earlier.kernels) if earlier else []
         starts: list[Any] = [None]
@@ -238,18 +247,23 @@ class Fit:
             products = _rescaled(earlier, self.scaling) if earlier else []
             plain, rng = Fidelity(scaled, split, threads), np.random.default_rng(seed)
             starts = _fresh(specification, sides, plain, kept, products, rng)
+        if robust:
+            raw = self.scaling.standardize(training.arranged(self.arrangement), specification.dtype)
+            first = Pair.join([Block(start.component, start.parts).model for start in starts])
+            noise = robust_spread(Fidelity(raw, split).residuals(first))
+            self.fidelity = Fidelity(raw, split, threads, threshold=_HUBER * noise or np.inf)
         priors = [
             as_term(prior, self.arrangement, self.scaling, specification.dtype)
             for prior in specification.regularizers
         ]
         components = [start.component for start in starts]
-        self.objective = Objective(components, [self._fidelity, *priors], scaled.density)
+        self.objective = Objective(components, [self.fidelity, *priors], scaled.density)
         self.start = join_point([for_solver(start.component, start.parts) for start in starts])
         self._origins = [start.origin for start in starts]
 
     def shifts(self, unfolding: Pair) -> Array | None:
         """Return the rows' shifts that go with a standardised model."""
-        return self._fidelity.shifts(unfolding)
+        return self.fidelity.shifts(unfolding)
 
     def model(self, point: Sequence[Any], shifts: Array | None = None) -> Model:
         """Return the model at a point. The shifts are found if they are not given."""
@@ -274,7 +288,7 @@ class Fit:
             )
             kernels.append(kernel)
         model = Model(self.arrangement, self.scaling, kernels, shifts)
-        if shifts is None and len(self._fidelity.level):
+        if shifts is None and len(self.fidelity.level):
             model = replace(model, shifts=self.shifts(model.unfolding()))
         return model
 

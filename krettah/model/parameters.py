@@ -40,6 +40,21 @@ DEFAULTS: dict[str, Any] = {
     "landmark_dim": 5,
     "landmark_method": "maxmin",
     "init": "spectral",
+    "loss": "squared",
+}
+# What these mean if they are None in a model that does not tune itself.
+UNTUNED: dict[str, Any] = {
+    "n_landmarks": 50,
+    "ranks": (16, 16),
+    "shrinkage": 0.1,
+    "smoothing": 30.0,
+    "center": True,
+    "n_kernels": 1,
+    "lags": 1,
+    "merge_axes": False,
+    "decay": 0.5,
+    "learn_covariance": True,
+    "scale_exponents": (0.5, 0.0),
 }
 # These have one name and one form in both.
 _VERBATIM = (
@@ -59,7 +74,13 @@ _VERBATIM = (
     "fit_offsets",
     "init",
     "dtype",
+    "loss",
 )
+
+
+def resolved(given: Parameters) -> dict[str, Any]:
+    """Return the arguments with the untuned value of each that is None."""
+    return dict(given) | {name: value for name, value in UNTUNED.items() if given.get(name) is None}
 
 
 def _pair(value: Any, name: str, meaning: str = "for U and for V") -> tuple[Any, Any]:
@@ -154,6 +175,8 @@ def _check_together(specification: Specification, order: int) -> None:
         specification.scaling != "rows" or specification.regularizers
     ):
         raise ValueError("fit_offsets needs scaling='rows', and no regularizer")
+    if specification.fit_offsets and specification.loss != "squared":
+        raise ValueError("fit_offsets needs loss='squared'")
     if specification.has_unit_priors and specification.power != 1:
         raise ValueError("This regularizer acts in the data's units, so power must be 1")
     for prior in specification.regularizers:
@@ -172,6 +195,7 @@ def to_specification(
     period = None if given["period"] is None else check_count(given["period"], "period", 2)
     folded = Arrangement(shape, (), time_axis, period=period).folded_shape
     check_choice(given["landmark_method"], "landmark_method", METHODS)
+    check_choice(given["loss"], "loss", ("squared", "huber"))
     check_choice(given["init"], "init", ("spectral", "random"))
     check_choice(given["scaling"], "scaling", ("series", "rows", "global", None))
     if given["dtype"] not in ("float64", "float32", np.float64, np.float32):
@@ -200,6 +224,7 @@ def to_specification(
         fit_offsets=bool(given["fit_offsets"]),
         init=given["init"],
         dtype=np.dtype(given["dtype"]).name,
+        loss=given["loss"],
     )
     _check_together(specification, len(shape))
     return specification

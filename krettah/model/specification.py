@@ -62,6 +62,7 @@ class Specification:
     fit_offsets: bool = False
     init: str = "spectral"
     dtype: str = "float64"
+    loss: str = "squared"
 
     def with_kernel(self, k: int, **changes: Any) -> "Specification":
         kernels = list(self.kernels)

@@ -9,7 +9,7 @@ from krettah.objective.fidelity import Fidelity
 from krettah.objective.structure import Component, Side
 from krettah.objective.terms import Pair
 from pymanopt_tt import to_dense, tt_svd
-from pymanopt_tt.linalg import Array, qr
+from pymanopt_tt.linalg import Array, qr, svd
 from pymanopt_tt.ranks import clip_ranks
 
 _POWER_STEPS = 2
@@ -28,7 +28,7 @@ class ThinSVD(NamedTuple):
     @classmethod
     def of(cls, pair: Pair) -> "ThinSVD":
         (left, upper_left), (right, upper_right) = qr(pair.left), qr(pair.right)
-        u, values, vt = np.linalg.svd(upper_left @ upper_right.T, full_matrices=False)
+        u, values, vt = svd(upper_left @ upper_right.T)
         return cls(left @ u, values, right @ vt.T)
 
     def take(self, chosen: slice) -> "ThinSVD":

@@ -12,7 +12,7 @@ from krettah.objective.coefficients import Block
 from krettah.objective.structure import Component, Parts, Side
 from krettah.objective.terms import Pair
 from pymanopt_tt import add
-from pymanopt_tt.linalg import Array
+from pymanopt_tt.linalg import Array, svd
 from pymanopt_tt.vectors import Point
 
 _LEAST_SINGULAR_VALUE = 1e-2  # of K; dividing by smaller ones would start at a huge ridge
@@ -88,7 +88,7 @@ def _singular_triplets(matrix: Array) -> tuple[Array, Array, Array]:
     if matrix.shape[0] == matrix.shape[1]:  # then it is symmetric
         values, vectors = np.linalg.eigh(matrix)
         return vectors.T[::-1], values[::-1], vectors.T[::-1]
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     return left.T, values, right
 
 

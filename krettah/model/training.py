@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from math import prod
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ Value = TypeVar("Value")
 _ENTRIES_PER_SERIES = 8  # with fewer, a series' own mean and spread are mostly noise
 _SERIES_SEEN = 0.9  # the share of series that must have an entry, for the same reason
 _KEPT_ENTRIES = 8_000_000  # entries in all the forms that are kept: some 70 MB
+_TAIL, _WILD = 0.05, 1.0  # a wild value lies this many times the others' range beyond that range
 _KEPT_FORMS = 12
 _STALE_SCALING = 2.0  # a scaling is kept while it leaves a mean square within this factor of 1
 
@@ -48,6 +50,18 @@ class Training:
             while len(self._forms) > self._capacity:
                 del self._forms[next(iter(self._forms))]
         return form
+
+    def tamed(self) -> "Training":
+        """Return the entries with wild values cut off, so that those set no scale and no start."""
+
+        def make() -> Training:
+            values = self.data.values
+            low, high = np.quantile(values, [_TAIL, 1 - _TAIL])
+            reach = _WILD * (high - low) or np.inf
+            cut = np.clip(values, low - reach, high + reach).astype(values.dtype)
+            return Training(replace(self.data, values=cut), self._capacity > 0)
+
+        return self.remembered("tamed", make)
 
     def arranged(self, layout: Arrangement) -> Observations:
         return self.remembered(layout, lambda: layout.apply(self.data))

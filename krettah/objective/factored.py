@@ -15,13 +15,13 @@ from krettah.objective.full_rank import Step
 from krettah.objective.structure import Component, Parts, Side
 from pymanopt_tt.algebra import orthogonalize
 from pymanopt_tt.caching import cached_property
-from pymanopt_tt.linalg import Array
+from pymanopt_tt.linalg import Array, svd
 from pymanopt_tt.vectors import Point
 
 
 def _stacked(side: Side, train: Point) -> Array:
     """Share the singular values equally between A and B."""
-    left, values, right = np.linalg.svd(train[1][:, :, 0], full_matrices=False)
+    left, values, right = svd(train[1][:, :, 0])
     return np.vstack([train[0][0] @ (left * np.sqrt(values)), right.T * np.sqrt(values)])
 
 

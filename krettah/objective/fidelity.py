@@ -1,4 +1,4 @@
-"""The data term: half the squared residual on the observed entries.
+"""The data term: half the squared residual, or Huber's loss, on the observed entries.
 
 Both paths make one pass that gives the value and the gradient's two products, and neither
 holds anything of the tensor's full size. The dense path forms the model one cache-sized tile
@@ -40,6 +40,7 @@ class Fidelity:
         dense: Forces a path; by default the density decides.
         level: What a constant looks like along a row, once the columns have been scaled. If
             given, the term is the least over all multiples of it added to each row.
+        threshold: Beyond it a residual counts linearly, as in Huber's loss. It excludes a level.
     """
 
     def __init__(
@@ -49,7 +50,10 @@ class Fidelity:
         threads: int = 1,
         dense: bool | None = None,
         level: Array | None = None,
+        threshold: float = np.inf,
     ) -> None:
+        self._split, self.threshold = split, threshold
+        self._inliers: tuple[Pair, Fidelity] | None = None
         self.data, self.dtype = data, data.values.dtype
         self.rows, self.columns = prod(data.shape[:split]), prod(data.shape[split:])
         self.level = np.zeros(0, self.dtype) if level is None else level.astype(self.dtype)
@@ -78,7 +82,15 @@ class Fidelity:
         return self._pass(model, self.zeros(0), 1)[2]
 
     def differentiate(self, model: Pair, change: Pair, probes: Pair) -> Pair:
-        return self._pass(change, probes, 0)[1]
+        if self.threshold == np.inf:
+            return self._pass(change, probes, 0)[1]
+        if self._inliers is None or self._inliers[0] is not model:
+            inside = self.data.subset(np.abs(self.residuals(model)) < self.threshold)
+            self._inliers = model, Fidelity(inside, self._split, self.threads, self.dense)
+        return self._inliers[1].differentiate(model, change, probes)
+
+    def residuals(self, model: Pair) -> Array:
+        return model.at(*np.divmod(self.data.positions, self.columns)) - self.data.values
 
     def multiply(self, probes: Pair) -> Pair:
         """Multiply the data, with zeros in its gaps, and its transpose by the probes."""
@@ -106,7 +118,8 @@ class Fidelity:
 
         matrices = [np.ascontiguousarray(matrix, self.dtype) for matrix in (*model, *probes)]
         times_right = np.zeros((self.rows, probes.right.shape[1]), self.dtype)
-        entries = (self._starts, self.data.positions, self.data.values, self.dtype.type(sign))
+        scalars = np.array([sign, self.threshold], self.dtype)
+        entries = (self._starts, self.data.positions, self.data.values, *scalars)
         shifts = np.zeros(self.rows, self.dtype)
         work = _dense_pass if self.dense else sparse_pass
 
@@ -120,14 +133,14 @@ class Fidelity:
 
 
 def _dense_pass(
-    first: int, last: int, starts: Array, positions: Array, values: Array, weight: Any, *thin: Array
+    first: int, last: int, starts: Array, positions: Array, values: Array, *rest: Any
 ) -> float:
     """Do what `sparse_pass` does, tile by tile."""
     from krettah.objective.loops import tile_residual
 
-    level, shifts, left, right, probe_left, probe_right, times_right, times_left = thin
+    *options, shifts, left, right, probe_left, probe_right, times_right, times_left = rest
     columns = len(right)
-    width = columns if len(level) else -(-columns // -(-columns // _TILE_COLUMNS))
+    width = columns if len(options[-1]) else -(-columns // -(-columns // _TILE_COLUMNS))
     height = min(max(_TILE_BYTES // (width * left.itemsize), _TILE_ROWS), last - first) or 1
     buffer, total = np.empty(height * width, left.dtype), 0.0
     for top in range(first, last, height):
@@ -142,7 +155,7 @@ def _dense_pass(
                 tile.fill(0)
             corner = top * columns + edge
             total += tile_residual(
-                tile, corner, columns, cursors, ends, positions, values, weight, level, shifts[rows]
+                tile, corner, columns, cursors, ends, positions, values, *options, shifts[rows]
             )
             if probe_right.shape[1]:
                 times_right[rows] += tile @ probe_right[span]

@@ -16,11 +16,12 @@ SHIFT_RIDGE = 0.3  # on a row's shift, in units of one observed entry; keeps an 
 
 @compiled
 def _finish_row(
-    residuals: Array, heights: Array, places: Array, base: int, level: Array
+    residuals: Array, heights: Array, places: Array, base: int, level: Array, limit: Any
 ) -> tuple[float, float]:
     """Add the best multiple of ``level``, if any. Return the squared norm, and that multiple.
 
-    ``heights`` is scratch space.
+    ``heights`` is scratch space. Under a finite ``limit`` the residuals are cut off there, and
+    twice Huber's loss takes the place of the norm.
     """
     total, shift = 0.0, 0.0
     if len(level):
@@ -34,6 +35,11 @@ def _finish_row(
         total, step = SHIFT_RIDGE * shift**2, residuals.dtype.type(shift)
         for k in range(len(places)):
             residuals[k] += step * heights[k]
+    if limit < np.inf:
+        for k in range(len(places)):
+            cut = min(max(residuals[k], -limit), limit)
+            total += 2 * np.float64(cut) * (residuals[k] - cut)
+            residuals[k] = cut
     for k in range(len(places)):
         total += np.float64(residuals[k]) ** 2
     return total, shift
@@ -47,6 +53,7 @@ def sparse_pass(
     positions: Array,
     values: Array,
     weight: Any,
+    limit: Any,
     level: Array,
     shifts: Array,
     left: Array,
@@ -67,7 +74,7 @@ def sparse_pass(
             for k in range(width):
                 residual += row[k] * right[j, k]
             found[entry] = residual
-        squares, shifts[i] = _finish_row(found, heights, places, base, level)
+        squares, shifts[i] = _finish_row(found, heights, places, base, level, limit)
         total += squares
         for entry in range(len(places)):
             j, residual = np.uint64(places[entry] - base), found[entry]
@@ -88,6 +95,7 @@ def tile_residual(
     positions: Array,
     values: Array,
     weight: Any,
+    limit: Any,
     level: Array,
     shifts: Array,
 ) -> float:
@@ -105,7 +113,7 @@ def tile_residual(
         places, known = positions[start : start + count], values[start : start + count]
         for k in range(count):
             found[k] = row[np.uint64(places[k] - base)] - weight * known[k]
-        squares, shifts[i] = _finish_row(found, heights, places, base, level)
+        squares, shifts[i] = _finish_row(found, heights, places, base, level, limit)
         total += squares
         for k in range(width):
             row[k] = 0

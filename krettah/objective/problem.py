@@ -129,7 +129,9 @@ class Objective:
         parts = zip(solvers, split_point(self.components, vector), strict=True)
         return type(vector)(join_point([solve(part) for solve, part in parts]))
 
-    def problem(self, observer: Callable[[State], None] | None = None) -> pymanopt.Problem:
+    def problem(
+        self, observer: Callable[[State], None] | None = None, preconditioned: bool = True
+    ) -> pymanopt.Problem:
         """Return the problem. ``observer`` sees each point at which a gradient is taken."""
         function = pymanopt.function.numpy(self.manifold)
 
@@ -144,5 +146,5 @@ class Objective:
             function(lambda *arrays: self._cost(arrays)),
             euclidean_gradient=function(gradient),
             euclidean_hessian=function(lambda *arrays: self._hessian(arrays)),
-            preconditioner=self._precondition,
+            preconditioner=self._precondition if preconditioned else None,
         )

@@ -3,6 +3,7 @@
 import hashlib
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,7 @@ class Checkpoint:
         defaults: Of the arguments that must stay as they were. A file from before an argument
             existed is taken to have had its default.
         data, domain: What is fitted.
+        meaning: Turns arguments into the form in which they are compared.
 
     Attributes:
         earlier: The content of the file found at the start, or None.
@@ -84,7 +86,9 @@ class Checkpoint:
         defaults: Record,
         data: Observations,
         domain: Array | None = None,
+        meaning: Callable[[Record], Record] = dict,
     ) -> None:
+        self._meaning = meaning
         self.path, self._kind, self._due = check_writable(path, overwrite=True), kind, 0.0
         self._plain, code = write_parameters(parameters)
         self._identity = {
@@ -99,7 +103,7 @@ class Checkpoint:
         with refusing_damage(path):
             before = content["checkpoint"] or {"data": None, "fingerprints": {}, "domain": None}
             data, code, domain = before["data"], dict(before["fingerprints"]), before["domain"]
-            plain = defaults | content["parameters"]
+            plain = self._meaning(defaults | content["parameters"])
             shown = read_parameters(plain)
         if data != self._identity["data"] or content["estimator"] != self._kind:
             raise ValueError(f"{path} is not a checkpoint of a fit to this data. {_REMEDY}")
@@ -112,7 +116,7 @@ class Checkpoint:
                     code[name] is None or _equal(code[name], now[name], _ROUNDING)
                 ):
                     raise ValueError(f"{path} is a checkpoint with another {name}. {_REMEDY}")
-            elif name in now or not _equal(plain[name], self._plain[name]):
+            elif name in now or not _equal(plain[name], self._meaning(self._plain)[name]):
                 raise ValueError(f"{path} is a checkpoint with {name}={shown[name]!r}. {_REMEDY}")
         return content
 

@@ -271,6 +271,7 @@ def _v2_stack(ensemble: Record, flat: bool, seed: int, estimators: list[Record])
         parts += [_v2_part("interpolation", [None], 0.0)] * old["axes"]["timed"]
         series = {key: old[key] for key in ("axes", "levels", "similar", "places")}
         series |= {"fitted": old["fitted_series"], "non_negative": old["non_negative_series"]}
+        series["graph"] = None
         keys = ("weights", "corrections", "step", "spreads", "quantiles", "draw_scale")
         combiner = {key: old[key] for key in keys}
     kept = {"non_negative": ensemble["non_negative"], "gaps": ensemble["gaps"]}
@@ -292,7 +293,8 @@ def _v2_imputer(fitted: Record) -> Record:
 def _from_version_2(content: Record) -> Record:
     fitted, checkpoint = content["fitted"], content["checkpoint"]
     if content["estimator"] != "Imputer":
-        return content
+        untuned: Record = {"learned": {"settings": {}, "noise": None, "log": []}}
+        return content | {"fitted": fitted and fitted | untuned}
     if checkpoint and (old := checkpoint["progress"]):
         chains = [[fit | {"history": []} for fit in chain] for chain in old["chains"]]
         search = {key: old[key] for key in ("rounds", "trials", "inherited")} | {"chains": chains}

@@ -9,9 +9,10 @@ import numpy as np
 
 from krettah.core.atomic import PathLike
 from krettah.core.control import Control
+from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate, Contest, Job, best_mix
 from krettah.ingredients.outside import Outside
-from krettah.ingredients.protocol import Failure, Ingredient, Task
+from krettah.ingredients.protocol import Failure, Ingredient
 from krettah.saving.archive import refusing_damage
 from krettah.stacking import budget
 from krettah.stacking.crop import searched_crop

@@ -10,8 +10,9 @@ import numpy as np
 from krettah.core.observations import chunks
 from krettah.core.resources import map_threads
 from krettah.core.series import Levels
+from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate
-from krettah.ingredients.protocol import Failure, Fill, Ingredient, Task
+from krettah.ingredients.protocol import Failure, Fill, Ingredient
 from krettah.stacking.context import Context
 from pymanopt_tt.linalg import Array
 

@@ -1,7 +1,7 @@
 """What held-out entries say of the fills: which are worth keeping, and how much they err."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from krettah.core.weights import tempering
 from krettah.stacking.combiner import cross_fitted_mixture
 from krettah.stacking.evidence import Evidence
 from krettah.stacking.mixture import Roles
+from krettah.stacking.stack import Unseen
 from krettah.stacking.survey import Survey
 from pymanopt_tt.linalg import Array
 
@@ -89,4 +90,36 @@ def score(
         np.min(list(map(by_series, simple.values())), axis=0),
         {name: relative(each) for name, each in simple.items()},
         {name: relative(each) for name, each in parts.items()},
+    )
+
+
+def with_unseen(scores: Scores, survey: Survey, filled: Array, unseen: Unseen) -> Scores:
+    """Count the series with nothing observed, which the folds could not."""
+    gaps, peak = ~survey.data.mask(), survey.levels.peak
+    gaps &= True if survey.domain is None else survey.domain
+    empty, others = gaps & unseen.where, gaps & ~unseen.where
+    if not empty.any():
+        return scores
+    errors = np.zeros(unseen.where.shape)
+    errors[unseen.where] = unseen.mended.errors
+    own, plain = (np.sum(empty * (x / peak) ** 2) for x in (errors, unseen.mended.plain))
+    rest = np.sum((filled[others] / peak) ** 2, dtype=float)
+    whole = rest + np.sum((filled[empty] / peak) ** 2, dtype=float) + own
+
+    def pooled(error: float, squares: float) -> float:
+        return float(np.sqrt((error**2 * rest + squares) / (whole or 1)))
+
+    def by_series(old: Array, new: Array | float) -> Array:
+        def flat(table: Array | float) -> Array:
+            return survey.axes.as_matrix(np.broadcast_to(table, filled.shape))[:, 0]
+
+        return np.where(flat(unseen.where), flat(new), old)
+
+    return replace(
+        scores,
+        error=pooled(scores.error, own),
+        series_errors=by_series(scores.series_errors, errors),
+        series_baselines=by_series(scores.series_baselines, unseen.mended.plain),
+        baselines={name: pooled(error, plain) for name, error in scores.baselines.items()},
+        parts={name: pooled(error, own) for name, error in scores.parts.items()},
     )

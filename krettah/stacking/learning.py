@@ -14,7 +14,7 @@ from krettah.stacking import budget
 from krettah.stacking.combiner import learn_combiner
 from krettah.stacking.exploring import Exploration, Progress, Workers
 from krettah.stacking.filling import Part
-from krettah.stacking.judging import Scores, score
+from krettah.stacking.judging import Scores, score, with_unseen
 from krettah.stacking.parallel import job_runner
 from krettah.stacking.stack import SeriesFacts, Stack
 from krettah.stacking.survey import Survey
@@ -88,7 +88,13 @@ def _combined(exploration: Exploration, validation: Validation, workers: Workers
     stack = _stack(exploration, validation.fits)
     if first.mixes:
         fitted = survey.data.sums(survey.axes.across).reshape(-1) > 0
-        facts = validation.similar, fitted, survey.non_negative_series(), survey.places
+        facts = (
+            validation.similar,
+            fitted,
+            survey.non_negative_series(),
+            survey.places,
+            survey.graph,
+        )
         series = SeriesFacts(survey.axes, survey.levels, *facts)
         stack = replace(stack, series=series, combiner=combiner)
     shares = dict.fromkeys(exploration.ingredients, 0.0)
@@ -140,6 +146,8 @@ def learn_stack(
         del exploration, holdouts, validation
         if (stack := learned.stack).combiner is None:
             return learned
-        values = stack.fill(stack.task(survey.data, threads=threads), fits=fits)
+        values = stack.mixed(stack.task(survey.data, threads=threads), fits=fits)
+        if unseen := stack.mend(values, survey.data, None):
+            learned = replace(learned, scores=with_unseen(learned.scores, survey, values, unseen))
     values.reshape(-1)[survey.data.positions] = np.nan
     return replace(learned, stack=replace(stack, gap_values=values))

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from krettah.core.axes import Axes
 from krettah.core.resources import require_memory
 from krettah.core.series import Levels
+from krettah.core.task import Graph
 from krettah.ingredients.protocol import Ingredient
 from krettah.saving.schema import Record, optional, pick
 from krettah.stacking.combiner import Combiner
@@ -31,12 +33,19 @@ _STREAM = ("axis", "window", "latest", "stale", "share", "inflation", "next_time
 
 def _write_series(series: SeriesFacts) -> Record:
     nested = {"axes": pick(series.axes, *_AXES), "levels": pick(series.levels, *_LEVELS)}
-    return pick(series, *_SERIES) | nested
+    if (graph := series.graph) is not None:  # nodes are numbered, since they may be any object
+        numbers: dict[Any, int] = {}
+        edges = [[numbers.setdefault(node, len(numbers)) for node in edge] for edge in graph.edges]
+        nested["graph"] = {"edges": np.array(edges), "axis": graph.axis}
+    return {"graph": None} | pick(series, *_SERIES) | nested
 
 
 def _read_series(record: Record) -> SeriesFacts:
     axes, levels = Axes(**pick(record["axes"], *_AXES)), Levels(**pick(record["levels"], *_LEVELS))
-    return SeriesFacts(axes, levels, **pick(record, *_SERIES))
+    graph = optional(
+        lambda g: Graph([*map(tuple, g["edges"].tolist())], g["axis"]), record["graph"]
+    )
+    return SeriesFacts(axes, levels, **pick(record, *_SERIES), graph=graph)
 
 
 def _write_combiner(combiner: Combiner) -> Record:

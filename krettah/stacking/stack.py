@@ -3,20 +3,22 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krettah.core.axes import Axes
 from krettah.core.observations import Observations
 from krettah.core.series import Levels
+from krettah.core.task import Graph, Task
 from krettah.ingredients.contest import Candidate
-from krettah.ingredients.protocol import Task
 from krettah.stacking.combiner import Combiner
 from krettah.stacking.filling import Fills, Part, fills_of
-from krettah.stacking.unobserved import fill_from_neighbours
+from krettah.stacking.spread import SCORES
+from krettah.stacking.unobserved import Mended, by_conservation, by_distance, mend
 from pymanopt_tt.linalg import Array
 
+_NINE_IN_TEN = 1.645  # standard deviations
 _AMPLE = 0.25  # new data this large, against the fitted, supports a fit of its own
 
 
@@ -29,6 +31,7 @@ class SeriesFacts:
         fitted: Whether anything of it was observed.
         non_negative: Whether it has shown that it is never negative.
         places: Its coordinates; or None.
+        graph: The edges that one axis runs over; or None.
     """
 
     axes: Axes
@@ -37,6 +40,14 @@ class SeriesFacts:
     fitted: Array
     non_negative: Array
     places: Array | None
+    graph: Graph | None
+
+
+class Unseen(NamedTuple):
+    """Where the empty series are, to broadcast against the data; and how well they were filled."""
+
+    where: Array
+    mended: Mended
 
 
 @dataclass(frozen=True)
@@ -116,13 +127,20 @@ class Stack:
             floored &= self.series.non_negative.reshape(floored.shape)
         return np.where(floored, 0, -np.inf).astype(data.values.dtype)
 
-    def fill(
+    def fill(self, task: Task, sizes: Array | None = None) -> Array:
+        """Return the data with its gaps filled: `mixed`, and then `mend`."""
+        tensor = self.mixed(task, sizes)
+        if self.combiner is not None:
+            self.mend(tensor, task.data, sizes)
+        return tensor
+
+    def mixed(
         self,
         task: Task,
         sizes: Array | None = None,
         fits: Mapping[str, Sequence[Candidate]] | None = None,
     ) -> Array:
-        """Return the data with its gaps filled.
+        """Return the data with the ingredients' corrected mixture in its gaps.
 
         Args:
             task: The data.
@@ -152,20 +170,33 @@ class Stack:
 
         fills.for_gaps(fill)
         data.paste(np.maximum(tensor, self.floor(data), out=tensor))
-        live = context.mask.any(axis=tuple(facts.axes.within)).reshape(-1)
-        if not live.all():
-            _mend_empty_series(facts, live, tensor, sizes)
         return tensor
 
-
-def _mend_empty_series(facts: SeriesFacts, live: Array, tensor: Array, sizes: Array | None) -> None:
-    axes = facts.axes
-    if facts.places is not None:
-        fill_from_neighbours(matrix := axes.as_matrix(tensor), live, facts.places)
-        tensor[...] = axes.from_matrix(matrix, tensor.shape)
-    if sizes is not None:
-        # Held-out entries cannot measure an empty series, which may be like any other.
-        others, spreads = axes.as_matrix(tensor)[live], axes.as_matrix(sizes)
-        apart, unknown = np.abs(others - others.mean(axis=0)).mean(axis=0), ~(live | facts.fitted)
-        spreads[unknown] = np.maximum(spreads[unknown], apart)
-        sizes[...] = axes.from_matrix(spreads, tensor.shape)
+    def mend(self, tensor: Array, data: Observations, sizes: Array | None) -> Unseen | None:
+        """Fill anew the series with nothing observed, as far as a graph or places tell of them."""
+        facts, combiner = self.calibration()
+        across = facts.axes.across if facts.graph is None else [facts.graph.axis]
+        live = data.sums(across) > 0
+        if live.all() or np.count_nonzero(live) < 2:
+            return None
+        order = [*across, *(axis for axis in range(tensor.ndim) if axis not in across)]
+        moved, rows = tensor.transpose(order), live.reshape(-1)
+        matrix, mended = moved.reshape(len(rows), -1), None
+        if facts.graph is not None:
+            mended = mend(matrix, rows, by_conservation(facts.graph.edges))
+        elif facts.places is not None:
+            mended = mend(matrix, rows, by_distance(facts.places))
+        if mended is not None:
+            moved[...] = matrix.reshape(moved.shape)
+            data.paste(np.maximum(tensor, self.floor(data), out=tensor))
+        if sizes is not None:
+            spreads = (view := sizes.transpose(order)).reshape(len(rows), -1)
+            if mended is not None:
+                unit = np.abs(np.interp([-_NINE_IN_TEN, _NINE_IN_TEN], SCORES, combiner.quantiles))
+                spreads[~rows] = mended.widths[:, None] / (unit.mean() or 1)
+            else:  # held-out entries cannot measure an empty series, which may be like any other
+                others, unknown = matrix[rows], ~(rows | facts.fitted)
+                apart = np.abs(others - others.mean(axis=0)).mean(axis=0)
+                spreads[unknown] = np.maximum(spreads[unknown], apart)
+            view[...] = spreads.reshape(view.shape)
+        return mended and Unseen(~live, mended)

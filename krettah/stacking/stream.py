@@ -122,7 +122,7 @@ def _refreshed(
     if len(data) < _FEWEST_ENTRIES:
         return stream
     positive, axes = first.non_negative and bool(data.values.min() >= 0), facts.axes
-    survey = Survey(data, axes, None, None, facts.places, positive, True, first.flat)
+    survey = Survey(data, axes, None, facts.graph, facts.places, positive, True, first.flat)
     holdout = next(survey.holdouts(first.seed + 1))  # other entries than the search holds out
     work, train = budget.total_work(data, "fast"), replace(survey, data=holdout.train)
     recent = learn_stack(

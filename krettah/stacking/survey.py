@@ -13,8 +13,8 @@ from krettah.core.holdout import Fold, folds, wanted_entries
 from krettah.core.observations import Observations
 from krettah.core.resources import memory_limit
 from krettah.core.series import Levels
-from krettah.ingredients.contest import Tuning
-from krettah.ingredients.protocol import Graph, Ingredient, Task
+from krettah.core.task import Graph, Task, Tuning
+from krettah.ingredients.protocol import Ingredient
 from krettah.stacking.evidence import GapCounts
 from krettah.stacking.mixture import Roles
 from pymanopt_tt.caching import cached_property

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from krettah.core.gaps import strata
-from krettah.ingredients.protocol import Ingredient, Task
+from krettah.core.task import Task
+from krettah.ingredients.protocol import Ingredient
 from krettah.stacking.spread import SCORES, learn_spread
 from krettah.stacking.stack import Stack
 from pymanopt_tt.linalg import Array

@@ -10,8 +10,9 @@ import numpy as np
 
 from krettah.core.baselines import simple_fills
 from krettah.core.control import Control
+from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate
-from krettah.ingredients.protocol import Failure, Fill, Ingredient, Task
+from krettah.ingredients.protocol import Failure, Fill, Ingredient
 from krettah.stacking import budget
 from krettah.stacking.context import TRAITS, VALUES, Features, similar_series
 from krettah.stacking.evidence import Evidence

@@ -14,9 +14,9 @@ from krettah.core.axes import find_axes
 from krettah.core.baselines import simple_fills
 from krettah.core.holdout import hold_out
 from krettah.core.observations import observe
-from krettah.ingredients.low_rank import moves, policy
-from krettah.ingredients.low_rank.climber import Chain
 from krettah.model.arrangement import Arrangement
+from krettah.search import moves, policy
+from krettah.search.climber import Chain
 from krettah.stacking import crop as cropping
 from krettah.stacking.crop import choose_crop, crop
 from krettah.tuning import LCurve

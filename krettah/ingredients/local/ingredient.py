@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from krettah.core.task import Task
 from krettah.ingredients.contest import Contest
 from krettah.ingredients.local.cost import SCHEDULES, affordable_schedule, learning_work
 from krettah.ingredients.local.kernel import LocalKernel, Schedule, learn
 from krettah.ingredients.local.layout import Layout, candidate_layouts
 from krettah.ingredients.local.search import LayoutSearch
 from krettah.ingredients.local.spectrum import Spectrum
-from krettah.ingredients.protocol import Fill, Ingredient, Task, Values
+from krettah.ingredients.protocol import Fill, Ingredient, Values
 from krettah.saving.schema import Record, pick, read_scaling, write_scaling
 from pymanopt_tt.linalg import Array
 

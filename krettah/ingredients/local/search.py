@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from krettah.core.weights import tempering
-from krettah.ingredients.contest import Candidate, Contest, Job, Search, Tuning, best_mix
+from krettah.core.task import Tuning
+from krettah.core.weights import balancing, tempering
+from krettah.ingredients.contest import Candidate, Contest, Job, Search, best_mix
 from krettah.ingredients.local.cost import SCHEDULES, affordable_schedule, learning_work
 from krettah.ingredients.local.layout import Layout, candidate_layouts
 from krettah.ingredients.protocol import Ingredient
@@ -29,6 +30,7 @@ class LayoutSearch(Search):
     def __init__(self, ingredient: Ingredient, contest: Contest) -> None:
         self._ingredient, self._contest = ingredient, contest
         self._tried: list[Any] | None = None
+        self._scaled_up = False
 
     def _fits(self, task: Tuning, layouts: list[Layout], work: float) -> list[Job]:
         tried = [(layout, affordable_schedule(layout, task.shape, work)) for layout in layouts]
@@ -55,8 +57,10 @@ class LayoutSearch(Search):
         contest, task = self._contest, self._contest.task
         fits = zip(self._tried or (), results, strict=True)
         self.candidates = [Candidate(settings, *fit) for settings, fit in fits]
-        if results and contest.few_gaps:  # no setting was tuned to this fit's errors
-            factors = tempering(np.nan_to_num(self.residuals()[-1]), task.gaps)
+        if results and not self._scaled_up:  # no setting was tuned to this fit's errors
+            errors = np.nan_to_num(self.residuals()[-1])
+            factors = balancing(errors, task.gaps)
+            factors *= tempering(factors * errors, task.gaps) if contest.few_gaps else 1
             contest.task = replace(task, weights=task.weights * factors)
 
     def residuals(self) -> list[Array]:
@@ -79,5 +83,6 @@ class LayoutSearch(Search):
         self.candidates = kept
 
     def scale_up(self, whole: Tuning) -> list[Job]:
+        self._scaled_up = True
         layouts = [each.state.layout for each in self.candidates]
         return self._fits(whole, layouts, _SCALE_UP * self._contest.work / (len(layouts) or 1))

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from krettah.core.task import Task
 from krettah.ingredients.contest import Contest
-from krettah.ingredients.low_rank import cost, policy
-from krettah.ingredients.low_rank.describe import describe, in_words
 from krettah.ingredients.low_rank.members import Member, Plan
 from krettah.ingredients.low_rank.search import ModelSearch
-from krettah.ingredients.low_rank.trial import fit_steps, step_work
-from krettah.ingredients.protocol import Fill, Ingredient, Task, Values
+from krettah.ingredients.protocol import Fill, Ingredient, Values
 from krettah.model.model import Model, average
 from krettah.model.transfer import MOST_STEPS, can_transfer, transfer
 from krettah.saving.schema import Record
+from krettah.search import cost, policy
+from krettah.search.describe import describe, in_words
+from krettah.search.trial import fit_steps, step_work
 
 _NEGLIGIBLE = 0.02  # a share of the fill for which new data gets no model of its own
 # A model with a small share of the fill need not converge; the steps rise between these shares.

@@ -7,14 +7,14 @@ import numpy as np
 from krettah.core.observations import check_axis
 from krettah.estimator import KReTTaH
 from krettah.ingredients.contest import Candidate
-from krettah.ingredients.low_rank import policy
-from krettah.ingredients.low_rank.trial import Trial
 from krettah.ingredients.protocol import Fill
 from krettah.model.model import Model
 from krettah.model.parameters import DEFAULTS, from_specification, to_specification
 from krettah.model.run import Step
 from krettah.model.specification import Specification
 from krettah.saving.schema import Record, read_model, read_parameters, write_model, write_parameters
+from krettah.search import policy
+from krettah.search.trial import Trial
 
 _CLONE_STEPS = (15, 200)
 

@@ -4,22 +4,21 @@ Each job's budget of work is fixed beforehand, so the result does not depend on 
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from krettah.ingredients.contest import Tuning
-from krettah.ingredients.low_rank import policy
-from krettah.ingredients.low_rank.climber import Chain, Climber, OutOfWork
-from krettah.ingredients.low_rank.cost import Limits
-from krettah.ingredients.low_rank.describe import identity
-from krettah.ingredients.low_rank.moves import PROGRAMS
-from krettah.ingredients.low_rank.starts import kind
-from krettah.ingredients.low_rank.trial import step_work
+from krettah.core.task import Tuning
 from krettah.model.specification import Specification
+from krettah.search import policy
+from krettah.search.climber import Chain, Climber
+from krettah.search.cost import Limits
+from krettah.search.describe import identity
+from krettah.search.moves import PROGRAMS
+from krettah.search.starts import kind
+from krettah.search.trial import step_work
 
 Start = Chain | Specification
 Outcome = tuple[Chain, list[dict[str, Any]]] | None
@@ -37,9 +36,7 @@ def _climb(
     if task.control.stopped() and isinstance(start, Specification) and not first:
         return None
     climber = Climber(task, start, budget, limits, tried)
-    with suppress(OutOfWork):
-        for move in PROGRAMS[program]:
-            move(climber)
+    climber.run(PROGRAMS[program])
     return climber.chain(), climber.log
 
 

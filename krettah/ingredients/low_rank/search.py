@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from krettah.core.control import Control
-from krettah.ingredients.contest import Contest, Job, Search, Tuning, best_mix
-from krettah.ingredients.low_rank import policy
-from krettah.ingredients.low_rank.climber import Chain, useful
-from krettah.ingredients.low_rank.cost import Limits
-from krettah.ingredients.low_rank.describe import describe
+from krettah.core.task import Tuning
+from krettah.ingredients.contest import Contest, Job, Search, best_mix
 from krettah.ingredients.low_rank.members import Member, candidate
 from krettah.ingredients.low_rank.rounds import round_jobs, survivors
-from krettah.ingredients.low_rank.starts import conformed, starting_points
-from krettah.ingredients.low_rank.trial import Trial, run_trial, step_work
 from krettah.model.specification import Specification
 from krettah.saving.schema import Record
+from krettah.search import policy
+from krettah.search.climber import Chain, useful
+from krettah.search.cost import Limits
+from krettah.search.describe import describe
+from krettah.search.starts import conformed, starting_points
+from krettah.search.trial import Trial, run_trial, step_work
 from pymanopt_tt.linalg import Array
 
 Average = list[tuple[Trial, float]]

@@ -9,14 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from krettah.ingredients.low_rank import policy
-from krettah.ingredients.low_rank.climber import Climber, Move
-from krettah.ingredients.low_rank.describe import divergence_of
-from krettah.ingredients.low_rank.starts import centred, inner_rank, unscaled, with_ranks
 from krettah.model.rotation import sparse_rotation
 from krettah.model.specification import Specification
 from krettah.model.spectra import ThinSVD
 from krettah.objective.regularizers import GraphFlow
+from krettah.search import policy
+from krettah.search.capacity import from_below, ranks, ridge
+from krettah.search.climber import Climber, Move
+from krettah.search.describe import divergence_of
+from krettah.search.starts import centred, inner_rank, unscaled, with_ranks
 
 
 def _smoothed(
@@ -33,13 +34,18 @@ def _smoothed(
     return current.with_kernel(k, smoothing=tuple(weights))
 
 
-def shrinkage(climber: Climber, factor: float = policy.SHRINKAGE_FACTOR, k: int = 0) -> None:
-    def change(current: Specification, step: float) -> Specification:
-        value = current.kernels[k].shrinkage
-        value *= step**2 if value < policy.NEARLY_EXACT else step
-        return current.with_kernel(k, shrinkage=float(np.clip(value, *policy.SHRINKAGE_RANGE)))
+def shrinkage(
+    climber: Climber, factor: float = 1 / policy.FINE_SHRINKAGE_FACTOR, k: int | None = 0
+) -> None:
+    """Refine what the noise suggests, for one kernel or for all."""
 
-    if k < len(climber.current.kernels):
+    def change(current: Specification, step: float) -> Specification:
+        for each in range(len(current.kernels)) if k is None else [k]:
+            value = np.clip(step * current.kernels[each].shrinkage, *policy.SHRINKAGE_RANGE)
+            current = current.with_kernel(each, shrinkage=float(value))
+        return current
+
+    if (k or 0) < len(climber.current.kernels):
         climber.climb(change, factor)
 
 
@@ -69,27 +75,12 @@ def other_smoothing(
         climber.climb(partial(change, axes), factor)
 
 
-def ranks(climber: Climber, both_ways: bool = False) -> None:
-    shape = climber.task.shape
-
-    def last(current: Specification, step: float) -> Specification:
-        rank = max(round(current.kernels[0].n_landmarks * step), 1)
-        return with_ranks(current, shape, inner_rank(current), rank)
-
-    def inner(current: Specification, step: float) -> Specification:
-        return with_ranks(current, shape, max(round((inner_rank(current) or 1) * step), 1))
-
-    if not climber.current.merge_axes:
-        climber.climb(inner, policy.RANK_FACTOR, both_ways=both_ways)
-    climber.climb(last, policy.RANK_FACTOR, both_ways=both_ways)
-
-
 def centering(climber: Climber) -> None:
     current = climber.current
     if current.center:
         climber.attempt(unscaled(current))
     else:
-        climber.detour(centred(current, True), [shrinkage])
+        climber.detour(centred(current, True), [ridge])
 
 
 def exponents(climber: Climber) -> None:
@@ -121,6 +112,12 @@ def covariances(climber: Climber) -> None:
     climber.switch(learn_covariance=not climber.current.learn_covariance)
 
 
+def flat_kernel(climber: Climber) -> None:
+    """A learned covariance shrinks weak components ever more, which suits only low rank."""
+    flat = climber.current.with_kernel(0, decay=policy.FLAT_DECAY)
+    climber.detour(replace(flat, learn_covariance=False), [shrinkage, ranks])
+
+
 def hadamard(climber: Climber) -> None:
     """Give V two factors, if it is sparse in some basis."""
     current = climber.current
@@ -150,7 +147,7 @@ def _with_slow_kernel(current: Specification) -> Specification:
 
 _BOTH_SHRINKAGES: list[Move] = [
     partial(shrinkage, factor=policy.FINE_SHRINKAGE_FACTOR),
-    partial(shrinkage, k=1),
+    partial(shrinkage, factor=policy.SHRINKAGE_FACTOR, k=1),
 ]
 
 
@@ -201,24 +198,24 @@ def graph(climber: Climber) -> None:
 
 
 _FINE: list[Move] = [
-    partial(shrinkage, factor=1 / policy.FINE_SHRINKAGE_FACTOR),
+    shrinkage,
     partial(time_smoothing, factor=policy.FINE_SMOOTHING_FACTOR, k=1),
     partial(time_smoothing, factor=policy.FINE_SMOOTHING_FACTOR),
-    partial(shrinkage, factor=1 / policy.FINE_SHRINKAGE_FACTOR, k=1),
+    partial(shrinkage, k=1),
 ]
 
 # The changes that usually matter most come first, since the work may run out at any point.
 PROGRAMS: dict[str, list[Move]] = {
-    "scout": [no_time_smoothing],
+    "scout": [no_time_smoothing, from_below],
     "screen": [
+        ridge,
         ranks,
-        shrinkage,
         partial(other_smoothing, together=True),
         time_smoothing,
         power,
         exponents,
         centering,
-        ranks,
+        ridge,
     ],
     "lag": [lags, decay, power, exponents, ranks, *_FINE],
     "enrich": [graph, power, second_kernel, exponents, decay, ranks, other_smoothing, *_FINE],
@@ -227,7 +224,6 @@ PROGRAMS: dict[str, list[Move]] = {
         divergence,
         *_FINE,
         decay,
-        partial(ranks, both_ways=True),
         covariances,
         other_smoothing,
         exponents,

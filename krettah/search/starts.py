@@ -10,14 +10,15 @@ from typing import Any
 
 from krettah.core.axes import Axes
 from krettah.core.observations import Observations
-from krettah.ingredients.low_rank import policy
 from krettah.model.arrangement import Arrangement
 from krettah.model.specification import KernelSettings, Specification
+from krettah.search import policy
 
 _ALL_SPLITS_UP_TO = 4  # axes; with more, only the most and the least balanced are tried
 _CONTIGUOUS_FROM = 9  # axes; from here on only splits in the data's own order are
 _ENTRIES_PER_ROW = 2  # merged axes give each row and column free parameters, which need entries
 _TRAIN_STARTS = 2
+_PATH_STARTS = 3
 _FEWEST_CYCLES = 4
 
 
@@ -58,7 +59,7 @@ def kind(specification: Specification, shape: tuple[int, ...]) -> tuple[Arrangem
 
 def centred(specification: Specification, center: bool) -> Specification:
     """Offsets are fitted wherever there are any, unless a graph prior takes them as fixed."""
-    fit_offsets = center and not specification.regularizers
+    fit_offsets = center and specification.scaling == "rows" and not specification.regularizers
     return replace(specification, center=center, fit_offsets=fit_offsets)
 
 
@@ -85,6 +86,12 @@ def _splits(shape: tuple[int, ...], time: int | None) -> list[tuple[int, ...]]:
     return splits or [(next((k for k in range(len(shape)) if k not in long and k != time), 0),)]
 
 
+def _in_order_first(trains: list[Specification]) -> list[Specification]:
+    """Move up the first split that keeps the axes' order, in which data may be a train."""
+    first = [each for each in trains if each.row_axes == tuple(range(len(each.row_axes)))][:1]
+    return first + [each for each in trains if each not in first]
+
+
 def _starts(data: Observations, axes: Axes, period: int | None) -> list[Specification]:
     time = axes.time
     shape = Arrangement(data.shape, (), time, period=period).folded_shape
@@ -98,7 +105,7 @@ def _starts(data: Observations, axes: Axes, period: int | None) -> list[Specific
     starts.sort(key=lambda start: sum(start.arrangement(data.shape).sides))
     merged = [with_ranks(start, data.shape, None) for start in starts]
     trains = [with_ranks(start, data.shape, policy.START_INNER_RANK) for start in starts]
-    trains = [train for train in trains if kind(train, data.shape)[1]]
+    trains = _in_order_first([train for train in trains if kind(train, data.shape)[1]])
     supported = [
         start
         for start in merged
@@ -122,3 +129,16 @@ def starting_points(
         exponents = [(1.0, 0.0 if rows else 1.0) for rows in by_series]
         return [replace(s, scale_exponents=e) for s, e in zip(starts, exponents, strict=True)]
     return starts + [unscaled(start) for start in starts if block_gaps]
+
+
+def train_starts(data: Observations, axes: Axes, given: Specification) -> list[Specification]:
+    """Return the given model at the starting ranks, for each of the most balanced splits."""
+    time, shape = axes.time, data.shape
+    smoothing = tuple(policy.START_TIME_SMOOTHING * (axis == time) for axis in range(len(shape)))
+    plain = replace(given, time_axis=time).with_kernel(
+        0, n_landmarks=policy.START_RANK, smoothing=smoothing, shrinkage=policy.START_SHRINKAGE
+    )
+    starts = [replace(plain, row_axes=rows) for rows in _splits(shape, time)]
+    starts.sort(key=lambda start: sum(start.arrangement(shape).sides))
+    starts = _in_order_first(starts)[:_PATH_STARTS]
+    return [with_ranks(start, shape, policy.START_INNER_RANK) for start in starts]

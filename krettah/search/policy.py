@@ -51,6 +51,26 @@ START_TIME_SMOOTHING = 10.0
 UNCENTRED_SHRINKAGE = 0.25  # uncentred data is larger, and shrinkage is relative to its size
 MIXED_UNITS = 30  # spreads further apart than this factor are equalised from the start
 
+# The ridge and the ranks. Noise is in standard deviations of the data.
+RIDGE_PER_NOISE = 0.35  # as a shrinkage. Real data is best near it; white noise would want less
+RIDGE_SLACK = 1.4  # a smaller change of it is not worth a fit
+LADDER_RIDGE = 0.1  # the same while ranks are raised, and hold the fit back themselves
+NO_SIGNAL, LEAST_RUNG = (
+    0.95,
+    3,
+)  # a fit that leaves this much is no start, nor a reason to stop below
+CLEAN = 0.25  # below this much noise, the ridge matters more than any other setting
+NOISY = 0.5  # above this much, singular values show no gap between signal and noise
+RANK_GAP = 2.0  # between neighbouring singular values; those of noise are closer
+LEAST_CUT = 0.12  # of a rank; a smaller cut is not worth a fit
+SPARE_SHARE = 1.5  # components that together exceed this many times the noise are signal
+TOLERATED = 0.03  # of the squared error: the most that a lower rank may seem to cost
+ENTRIES_PER_PARAMETER = 10  # with fewer, ranks are raised from below,
+RANK_LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32)  # through these,
+LADDER_PATIENCE, RUNG_GAIN = 2, 0.97  # until so many in a row leave more of the error than this
+STRIDE_STEPS, STRIDE_PATIENCE = (6, 60), 4
+LEAP = 0.9  # a fit that leaves less of the error than this is worth any work
+
 # Factors of the moves. Each first changes the error by about 1%; the fine ones by a third of that.
 RANK_FACTOR = 2
 SHRINKAGE_FACTOR = 2.0
@@ -64,9 +84,9 @@ OTHER_EXPONENT = 0.5
 POWERS = (0.7, 0.5)  # from counts' square root, which evens their variance, half way to none
 
 SHRINKAGE_RANGE = (1e-6, 10.0)  # from float32's rounding to a model that is all but zero
-NEARLY_EXACT = 0.03  # data that wants less shrinkage wants none, so moves double their stride
 SMOOTHING_RANGE = (0.1, 1e5)  # less does nothing, and more is a constant
 FIRST_SMOOTHING = 1.0  # the step up from none
+FLAT_DECAY = 0.15
 MOST_DECAY = 1.2  # beyond it only a few components survive
 START_DIVERGENCE = 0.03  # weak, so that data that is not conserved loses little
 

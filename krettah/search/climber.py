@@ -1,17 +1,18 @@
 """Hill climbing over settings: one change at a time, each fit starting from the best so far."""
 
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from krettah.core.task import Tuning
 from krettah.core.weights import greedy_weights
-from krettah.ingredients.contest import Tuning
-from krettah.ingredients.low_rank import cost, policy
-from krettah.ingredients.low_rank.describe import describe, identity
-from krettah.ingredients.low_rank.trial import Trial, run_trial, step_work
 from krettah.model.specification import Specification
+from krettah.search import cost, policy
+from krettah.search.describe import describe, identity
+from krettah.search.trial import Trial, run_trial, step_work
 
 Change = Callable[[Specification, float], Specification]
 Move = Callable[["Climber"], Any]
@@ -84,8 +85,8 @@ class Climber:
             fewest, most = policy.HADAMARD_SLOWDOWN * fewest, policy.HADAMARD_SLOWDOWN * most
         if specification.regularizers:
             most, patience = policy.PRIOR_SLOWDOWN * most, policy.PRIOR_SLOWDOWN * patience
-        affordable = int(self._left / step_work(self.task, specification))
-        steps = fewest, max(min(most, affordable), fewest)
+        affordable = self._left / step_work(self.task, specification)
+        steps = fewest, int(max(min(most, affordable), fewest))
         trial, work = run_trial(self.task, specification, steps, earlier, rival, patience)
         self._left -= work
         settings = describe(specification, self.task.shape)
@@ -124,7 +125,8 @@ class Climber:
             return None
         return self._fit(specification, self.best if warm else None, rival)
 
-    def _settle(self, trial: Trial) -> bool:
+    def settle(self, trial: Trial) -> bool:
+        """Move to a trial if it is better. The other of the two may still serve in an average."""
         better = self._beats(trial, self.best)
         loser, self.best = (self.best, trial) if better else (trial, self.best)
         if loser.loss < policy.POOL_ERROR * self.best.loss:
@@ -136,7 +138,7 @@ class Climber:
     def attempt(self, specification: Specification) -> bool:
         """Move to a specification if it is better."""
         trial = self._propose(specification, self.best.loss)
-        return trial is not None and self._settle(trial)
+        return trial is not None and self.settle(trial)
 
     def switch(self, **changes: Any) -> bool:
         return self.attempt(replace(self.current, **changes))
@@ -156,16 +158,17 @@ class Climber:
 
     def detour(self, specification: Specification, moves: Sequence[Move]) -> bool:
         """Go to a specification even if it is worse, tune it, and come back unless it has won."""
-        origin, worst = self.best, policy.DETOUR * self.best.loss
-        if (trial := self._propose(specification, worst)) is None:
-            return False
-        self.best = trial
+        trial = self._propose(specification, policy.DETOUR * self.best.loss)
+        return trial is not None and self.detour_to(trial, moves)
+
+    def detour_to(self, trial: Trial, moves: Sequence[Move]) -> bool:
+        origin, worst, self.best = self.best, policy.DETOUR * self.best.loss, trial
         try:
             for move in moves if trial.loss < worst else ():
                 move(self)
         finally:
             reached, self.best = self.best, origin
-            better = self._settle(reached)
+            better = self.settle(reached)
         return better
 
     def persevere(
@@ -173,14 +176,45 @@ class Climber:
     ) -> None:
         """Move to a specification if it is better after a long fit."""
         if self.affords(specification) and not self.task.control.stopped():
-            self._settle(self._fit(specification, self.best, self.best.loss, steps, patience))
+            self.settle(self._fit(specification, self.best, self.best.loss, steps, patience))
+
+    def stride(self, specification: Specification, earlier: Trial | None) -> Trial:
+        """Fit for as long as the error falls fast. A fit that cuts it by much costs no budget."""
+        left, self._left = self._left, np.inf
+        trial = self._fit(
+            specification, earlier, np.inf, policy.STRIDE_STEPS, policy.STRIDE_PATIENCE
+        )
+        free = earlier is None or trial.loss < policy.LEAP * earlier.loss
+        self._left = left - (0 if free else self.log[-1]["work"])
+        return trial
+
+    def leap(self, specification: Specification) -> bool:
+        """Move to a specification that is better, or smaller and no worse, whatever it costs."""
+        known = identity(describe(specification, self.task.shape)) in self._tried
+        if known or self.task.control.stopped() or self.best.loss < policy.EXACT:
+            return False
+        trial, before = self.stride(specification, self.best), self.best
+        smaller = step_work(self.task, specification) < step_work(self.task, self.current)
+        gains = np.bincount(self.task.gaps, before.residuals**2 - trial.residuals**2)
+        doubt = min(float(np.linalg.norm(gains)), policy.TOLERATED * before.loss**2)
+        if smaller and gains.sum() > -doubt:
+            self.best = trial
+        else:
+            self.settle(trial)
+        return self.best is trial
 
     def prolong(self) -> None:
         """Give the best fit a long run."""
         enough = policy.LONG_PATIENCE * step_work(self.task, self.current)
         if self._left > enough and not self.task.control.stopped():
             steps, patience = policy.LONG_STEPS, policy.LONG_PATIENCE
-            self._settle(self._fit(self.current, self.best, np.inf, steps, patience))
+            self.settle(self._fit(self.current, self.best, np.inf, steps, patience))
+
+    def run(self, moves: Sequence[Move]) -> None:
+        """Make the moves in turn, until the work runs out."""
+        with suppress(OutOfWork):
+            for move in moves:
+                move(self)
 
     def chain(self) -> Chain:
         self._prune()

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from krettah.core.baselines import relative_error
-from krettah.ingredients.contest import Tuning
-from krettah.ingredients.low_rank import cost, policy
-from krettah.ingredients.protocol import Task
+from krettah.core.task import Task, Tuning
 from krettah.model.fit import Fit
 from krettah.model.model import Entries, Model
 from krettah.model.run import Solver, Step
 from krettah.model.specification import Specification
 from krettah.model.training import Training
 from krettah.objective.state import State
+from krettah.objective.terms import Pair
+from krettah.search import cost, policy
 from pymanopt_tt.linalg import Array
 
 
@@ -34,6 +34,7 @@ class Trial:
         steps: All the steps that led here, those of the fits that it started from included.
         residuals: Its weighted errors on the held-out entries.
         error: Its plain NRMSE there.
+        noise: Its loss over that of the levels alone, which is about its standardised error.
     """
 
     specification: Specification
@@ -41,6 +42,7 @@ class Trial:
     steps: int
     residuals: Array
     error: float
+    noise: float = 1.0
 
     @property
     def loss(self) -> float:
@@ -50,9 +52,14 @@ class Trial:
     def scored(
         cls, task: Tuning, specification: Specification, model: Model, steps: int
     ) -> "Trial":
-        predictions = model.predict(task.held.positions)
+        entries = Entries(model.arrangement, model.scaling, task.held.positions)
+        unfolding = model.unfolding()
+        predictions = entries.values(unfolding, model.shifts)
+        levels = entries.values(Pair(*(matrix[:, :0] for matrix in unfolding)), None)
+        residuals, plain = task.residuals(predictions), np.linalg.norm(task.residuals(levels))
         error = relative_error(predictions, task.held.values)
-        return cls(specification, model, steps, task.residuals(predictions), error)
+        noise = min(float(np.linalg.norm(residuals) / (plain or 1)), 1.0)
+        return cls(specification, model, steps, residuals, error, noise)
 
 
 def run_trial(
@@ -74,7 +81,8 @@ def run_trial(
         rival: A loss that the fit must be on its way to beating, or it is dropped early.
         patience: Over how many steps the loss must fall.
     """
-    fit = Fit(specification, _training(task), task.seed, earlier.model if earlier else None)
+    model = earlier.model if earlier else None
+    fit = Fit(specification, _training(task), task.seed, model, task.threads)
     entries = Entries(fit.arrangement, fit.scaling, task.held.positions)
     work, (fewest, most) = step_work(task, specification), steps
     losses: list[float] = []
@@ -89,7 +97,7 @@ def run_trial(
         predictions = entries.values(state.model, shifts)
         losses.append(float(np.linalg.norm(task.residuals(predictions))))
         if step <= fewest or not best or losses[-1] < best[0]:
-            best[:] = losses[-1], state.point, shifts, predictions, step
+            best[:] = losses[-1], state.point, shifts, step
         if stopped or len(losses) <= patience:
             return stopped
         gain = losses[-patience - 1] - min(losses[-patience:])
@@ -105,10 +113,8 @@ def run_trial(
     work *= len(history) + setup
     if not best:  # an exact fit ends before any step is scored
         return Trial.scored(task, specification, fit.model(point), before + len(history)), work
-    _, point, shifts, predictions, taken = best
-    error = relative_error(predictions, task.held.values)
-    model = fit.model(point, shifts)
-    return Trial(specification, model, before + taken, task.residuals(predictions), error), work
+    _, point, shifts, taken = best
+    return Trial.scored(task, specification, fit.model(point, shifts), before + taken), work
 
 
 def fit_steps(

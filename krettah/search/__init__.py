@@ -1,0 +1,1 @@
+"""Finding a model's settings along warm-started paths, judged by held-out entries."""
