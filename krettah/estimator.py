@@ -324,6 +324,8 @@ class KReTTaH(Fitted):
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function or None, not {self.callback!r}")
         self._check_bounds(source)
+        if source.limits is not None:
+            raise ValueError("Cells like <5 need Imputer, which fills them beyond their limits")
         if initial_point is not None and not isinstance(self.random_state, Integral):
             raise ValueError(
                 "A point has a meaning only with its problem's landmarks, so initial_point needs "

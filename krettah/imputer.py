@@ -1,5 +1,6 @@
 """Imputation with no settings: `impute`, and the estimator behind it."""
 
+import copy
 import threading
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -9,9 +10,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from krettah import censoring
 from krettah.base import Fitted
 from krettah.core.atomic import PathLike
-from krettah.core.cautions import warn_of_background, warn_of_empty_slices, warn_of_markers
+from krettah.core.axes import Axes
+from krettah.core.cautions import (
+    warn_of_background,
+    warn_of_edges,
+    warn_of_empty_slices,
+    warn_of_markers,
+)
 from krettah.core.checks import check_choice, check_count, check_level, check_weight, draw_seed
 from krettah.core.containers import Input
 from krettah.core.control import Control
@@ -19,7 +27,7 @@ from krettah.core.hints import axes_of, check_domain, duration_steps
 from krettah.core.interrupts import gentle_interrupts
 from krettah.core.labels import Labels, Matched
 from krettah.core.limits import long_gaps, rounded_like
-from krettah.core.observations import Observations
+from krettah.core.observations import Observations, observe
 from krettah.core.places import series_places
 from krettah.core.recognition import Recognition, digest
 from krettah.core.resources import serial_blas
@@ -27,13 +35,16 @@ from krettah.core.task import Graph
 from krettah.estimator import KReTTaH
 from krettah.ingredients.low_rank.members import Member
 from krettah.ingredients.registry import REGISTRY, selected
+from krettah.model.training import Training
 from krettah.objective.incidence import edge_list, match_edges
+from krettah.outliers import distrusted
 from krettah.saving.archive import refusing_damage
 from krettah.saving.checkpoint import Checkpoint
 from krettah.saving.schema import Record, optional
 from krettah.stacking import schema
 from krettah.stacking.budget import EFFORTS, total_work
 from krettah.stacking.exploring import Exploration, Progress
+from krettah.stacking.judging import with_errors
 from krettah.stacking.learning import Learned, learn_stack, provisional
 from krettah.stacking.stack import Stack
 from krettah.stacking.stream import Stream, update
@@ -60,7 +71,7 @@ _REPORT = (
 
 
 class Imputer(Fitted):
-    """The best fill that needs no tuning: KReTTaH models, a local kernel and interpolation.
+    """The best fill that needs no tuning: KReTTaH models, mixed with other ingredients.
 
     Observed entries are held out in the pattern of the gaps. Some choose the models' settings.
     Others weight the ingredients by series and by kind of gap, train a correction from each
@@ -95,6 +106,8 @@ class Imputer(Fitted):
         ingredients: By name, your own ways of filling: each a function from an array with NaN to
             a filled one, or an `Ingredient`. They are judged on the same held-out entries, and
             kept if they help. "drop" leaves out one of ours, as in ``{"KReTTaH": "drop"}``.
+        detection_limits: ``(lower, upper)``, if values were lost for being below or above them.
+            Each is given as in ``bounds``. A gap with neither limit is an ordinary one.
 
     Attributes:
         estimated_error_: The NRMSE on held-out entries that chose nothing, which estimates that
@@ -102,8 +115,8 @@ class Imputer(Fitted):
         series_errors_: The same as each series' RMSE, in its own units. It has the data's shape
             without the axes along which a series runs.
         series_baseline_errors_: The same for the simple method that suits each series best.
-        shares_: The mean weight, over the gaps, of "KReTTaH", "local kernel", "interpolation"
-            and your own ingredients.
+        shares_: The mean weight, over the gaps, of each ingredient by name.
+        outliers_: In the data's shape, true at the observed entries that the fit distrusted.
         ingredient_errors_: The NRMSE of each that was kept, alone, and of their "mixture" before
             the correction.
         estimators_: The fitted `KReTTaH` models, heaviest first.
@@ -142,6 +155,8 @@ class Imputer(Fitted):
     trials_: list[dict[str, Any]]
     interrupted_: bool
     _stream: Stream | None
+    _outliers: Array  # their flat positions
+    _censored: list[censoring.Block]
 
     def __init__(
         self,
@@ -162,6 +177,7 @@ class Imputer(Fitted):
         leave_empty: bool = False,
         rounding: bool = False,
         ingredients: Mapping[str, Any] | None = None,
+        detection_limits: tuple[Any, Any] | None = None,
     ) -> None:
         self.time_axis = time_axis
         self.effort = effort
@@ -179,6 +195,7 @@ class Imputer(Fitted):
         self.leave_empty = leave_empty
         self.rounding = rounding
         self.ingredients = ingredients
+        self.detection_limits = detection_limits
 
     def _graph(self, source: Input, time_axis: int | None) -> Graph | None:
         if self.edges is None:
@@ -199,18 +216,46 @@ class Imputer(Fitted):
             "per index of the edge axis, or label that axis with (tail, head) or 'tail-head'"
         )
 
+    def _limits(
+        self, source: Input, labels: Labels, shape: tuple[int, ...]
+    ) -> censoring.Limits | None:
+        """Return the caller's detection limits, and those of a table's own cells."""
+        if self.detection_limits is None and source.limits is None:
+            return None
+        try:
+            low, high = labels.bounds(self.detection_limits or (None, None), shape)
+        except ValueError as error:
+            raise ValueError(str(error).replace("bounds", "detection_limits")) from None
+        if source.limits is None:
+            return low, high
+        cells, found = copy.copy(source), []
+        for each in source.limits:
+            cells.observations = observe(each, empty=True)
+            found.append(labels.match(cells).data.dense())
+        given = np.isnan(found).all(axis=0)
+        return np.where(given, low, np.nan_to_num(found[0], nan=-np.inf)), np.where(
+            given, high, np.nan_to_num(found[1], nan=np.inf)
+        )
+
     def _survey(self, source: Input, domain: Array | None, seed: int) -> Survey:
         data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
         graph, dense = self._graph(source, time_axis), is_dense(data)
-        axes = axes_of(source, time_axis, self.period, graph.axis if graph else None, dense, seed)
+
+        def find(entries: Observations) -> Axes:
+            (own := copy.copy(source)).observations = entries
+            return axes_of(own, time_axis, self.period, graph.axis if graph else None, dense, seed)
+
+        axes, wanted, outliers = find(Training(data).tamed().data), domain, data.positions[:0]
+        if dense and (wild := distrusted(data, axes, seed)).any():
+            outliers, data = data.positions[wild], data.subset(~wild)
+        axes = find(data) if len(outliers) else axes
         places = series_places(source, axes, self.coordinates, self.adjacency)
+        # Gaps that the stack does not fill leave the domain, so that no held-out gap copies them.
+        if self.max_gap is not None or self.leave_empty:
+            wanted = ~self._left_open(~source.observations.mask(), axes.within, source)
+            wanted = wanted if domain is None else wanted & domain
         positive = bool(data.values.min() >= 0)
-        survey = Survey(data, axes, domain, graph, places, positive, dense, source.flat)
-        if self.max_gap is None and not self.leave_empty:
-            return survey
-        # The gaps that stay open leave the domain, so that no held-out gap copies them.
-        wanted = ~self._left_open(~data.mask(), axes.within, source)
-        return replace(survey, domain=wanted if domain is None else wanted & domain)
+        return Survey(data, axes, wanted, graph, places, positive, dense, source.flat, outliers)
 
     def _longest_gap(self, source: Input, along: int) -> int:
         if not isinstance(self.max_gap, str):
@@ -274,6 +319,8 @@ class Imputer(Fitted):
     def _set_learned(self, learned: Learned, source: Input, survey: Survey) -> None:
         data, axes, scores = survey.data, survey.axes, learned.scores
         recognition = Recognition.of(data, learned.stack.predict)
+        if len(survey.outliers):
+            recognition = replace(recognition, digest=digest(source.observations))
         self._remember(Labels.of(source, axes.within), recognition, data.values.dtype.name)
         self._set_stack(learned.stack)
         self.estimated_error_, self.ingredient_errors_ = scores.error, scores.parts
@@ -286,6 +333,14 @@ class Imputer(Fitted):
         self.baseline_error_, self.shares_ = scores.baselines[self.baseline_], learned.shares
         self.time_axis_, self.periods_ = axes.time, axes.periods
         self.interrupted_, self._stream = False, None
+        self._outliers, self._censored = survey.outliers, []
+
+    @property
+    def outliers_(self) -> Array:
+        found, labels = np.zeros(self._fitted_model().shape, bool), self._labels
+        found.reshape(-1)[self._outliers] = True
+        found = found if labels.placement is None else labels.placement.take(found)
+        return found[:, 0] if labels.flat else found
 
     def _progress(self, saver: Checkpoint | None) -> Progress:
         seed = draw_seed(self.random_state)
@@ -305,8 +360,13 @@ class Imputer(Fitted):
         saver = self._checkpoint(checkpoint, source.observations, domain)
         progress, so_far = self._progress(saver), None
         survey = self._survey(source, domain, progress.seed)
+        limits = self._limits(source, Labels.of(source, survey.axes.within), survey.data.shape)
         warn_of_empty_slices(source, survey.domain)
-        warn_of_markers(source)
+        warn_of_markers(source, "is left out of the fit" if survey.dense else "is fitted as data")
+        if limits is not None:
+            survey = self._without_censored(survey, limits)
+        elif survey.dense:
+            warn_of_edges(survey.data, survey.axes, survey.domain)
         if survey.dense and not self.leave_empty:
             warn_of_background(source, survey.axes, survey.domain)
         saved = {"seed": progress.seed, "searches": progress.searches}
@@ -331,7 +391,11 @@ class Imputer(Fitted):
                 if so_far is None or (found := provisional(so_far)) is None:
                     raise
                 learned = found
+        blocks: list[censoring.Block] = []
+        if limits is not None and learned.stack.gap_values is not None:
+            learned, blocks = self._with_censored(learned, survey, limits)
         self._set_learned(learned, source, survey)
+        self._censored = blocks
         self.interrupted_ = control.interrupted
         if saver and not self.interrupted_:
             with suppress(ValueError):  # the state of the caller's ingredient may be code
@@ -347,6 +411,49 @@ class Imputer(Fitted):
                 "have too few entries, or too little structure",
                 stacklevel=3,
             )
+
+    @staticmethod
+    def _without_censored(survey: Survey, limits: censoring.Limits) -> Survey:
+        if not survey.dense:
+            raise ValueError("Detection limits need data that can be formed as a dense array")
+        wanted = survey.data.mask() | ~censoring.is_limited(limits)
+        return replace(survey, domain=wanted if survey.domain is None else wanted & survey.domain)
+
+    @staticmethod
+    def _with_censored(
+        learned: Learned, survey: Survey, limits: censoring.Limits
+    ) -> tuple[Learned, list[censoring.Block]]:
+        stack, limits = learned.stack, censoring.lifted(limits, survey.data.shape, survey.outliers)
+        assert stack.gap_values is not None
+        with serial_blas():
+            blocks = censoring.learn(survey.data, survey.axes, limits, stack.seed)
+            tails = censoring.tails(blocks, survey.data, survey.axes, limits, stack.seed)
+        values, errors = tails.put(stack.gap_values, tails.mean), np.full(stack.shape, np.nan)
+        tails.put(errors, tails.samples.std(axis=0))
+        scores = with_errors(learned.scores, survey, values, errors)
+        return replace(learned, scores=scores), blocks
+
+    def _trusted(self, data: Observations) -> Observations:
+        """Return data without its outliers: those that the fit found, or else the wild ones."""
+        if digest(data) == self._recognition.digest:
+            return data.subset(~np.isin(data.positions, self._outliers))
+        if (facts := self.model_.series) is None or not self.model_.screens:
+            return data
+        return data.subset(~distrusted(data, facts.axes, 0, modelled=False))
+
+    def _tails(
+        self, source: Input, matched: Matched, seed: int | None = None, draws: int = 0
+    ) -> censoring.Tails:
+        data, trusted = matched.data, self._trusted(matched.data)
+        if (limits := self._limits(source, self._labels, data.shape)) is None:
+            return censoring.Tails(np.zeros(0, int), np.zeros((draws or 1, 0)))
+        limits = censoring.lifted(
+            limits, data.shape, np.setdiff1d(data.positions, trusted.positions)
+        )
+        axes, seed = self.model_.calibration()[0].axes, self.model_.seed if seed is None else seed
+        with serial_blas():
+            blocks = self._censored or censoring.learn(trusted, axes, limits, seed)
+            return censoring.tails(blocks, trusted, axes, limits, seed, draws)
 
     def _changed(self, matched: Matched) -> Collection[int]:
         """Return the axes along which this data lies elsewhere than the fitted tensor."""
@@ -373,8 +480,10 @@ class Imputer(Fitted):
     def _distribution(self, source: Input, matched: Matched) -> Distribution:
         with serial_blas() as threads:
             if self._stream is not None and (found := self._streamed(source, matched)):
-                return self._stream.distribution(self.model_, found[0], threads).part(found[1])
-            task = self.model_.task(matched.data, self._changed(matched), threads)
+                return self._stream.distribution(
+                    self.model_, self._trusted(found[0]), threads
+                ).part(found[1])
+            task = self.model_.task(self._trusted(matched.data), self._changed(matched), threads)
             return distribution(self.model_, task, self._stored(matched.data))
 
     def _stored(self, data: Observations) -> Array | None:
@@ -386,9 +495,13 @@ class Imputer(Fitted):
         if (stored := self._stored(matched.data)) is not None:
             return stored
         if self._stream is not None:
-            return self._distribution(source, matched).centre
-        with serial_blas() as threads:
-            return self.model_.fill(self.model_.task(matched.data, self._changed(matched), threads))
+            tensor = self._distribution(source, matched).centre
+        else:
+            with serial_blas() as threads:
+                data, changed = self._trusted(matched.data), self._changed(matched)
+                tensor = self.model_.fill(self.model_.task(data, changed, threads))
+        tails = self._tails(source, matched)
+        return tails.put(tensor, tails.mean)
 
     def interval(self, data: Any, level: float = 0.9, *, mask: Any = None) -> tuple[Any, Any]:
         """Return lower and upper bounds that hold each missing value with this probability.
@@ -399,6 +512,10 @@ class Imputer(Fitted):
         level = check_level(level, "level")
         source, matched = self._match(data, mask)
         lower, upper = self._distribution(source, matched).interval(level)
+        if len((tails := self._tails(source, matched)).positions):
+            low, high = np.quantile(tails.samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            tails.put(lower, np.minimum(low, tails.mean))
+            tails.put(upper, np.maximum(high, tails.mean))
         return self._wrap(source, matched, lower), self._wrap(source, matched, upper)
 
     def sample(self, data: Any, n: int, random_state: Any = None, *, mask: Any = None) -> list[Any]:
@@ -413,9 +530,11 @@ class Imputer(Fitted):
         found = self._distribution(source, matched)
         found = replace(found, sizes=self.model_.calibration()[1].draw_scale * found.sizes)
         with serial_blas() as threads:
-            task = replace(self.model_.task(matched.data, (), threads), seed=seed)
-            for scores in correlated_scores(self.model_, REGISTRY, task, found.centre, count):
-                yield self._wrap(source, matched, found.at_scores(scores))
+            task = replace(self.model_.task(self._trusted(matched.data), (), threads), seed=seed)
+            tails = self._tails(source, matched, seed, count)
+            each = correlated_scores(self.model_, REGISTRY, task, found.centre, count)
+            for scores, values in zip(each, tails.samples, strict=True):
+                yield self._wrap(source, matched, tails.put(found.at_scores(scores), values))
 
     def partial_fit(self, data: Any, y: Any = None, *, mask: Any = None) -> Self:
         """Take the next stretch of time, or fit the first.
@@ -431,7 +550,14 @@ class Imputer(Fitted):
         matched, ingredients = self._labels.match(source), selected(self.ingredients)
         with serial_blas() as threads:
             stream = update(
-                self._stream, self.model_, matched.data, ingredients, self.n_jobs, threads, first
+                self._stream,
+                self.model_,
+                matched.data,
+                ingredients,
+                self.n_jobs,
+                threads,
+                self._trusted,
+                first,
             )
         times = source.times(matched.order[stream.axis])
         self._stream = stream.expecting(times)
@@ -442,6 +568,8 @@ class Imputer(Fitted):
             "source": self._write_source(),
             "stack": schema.write_stack(self.model_),
             "stream": optional(schema.write_stream, self._stream),
+            "outliers": self._outliers,
+            "censored": self._censored,
             "report": {name: getattr(self, f"{name}_") for name in _REPORT},
         }
 
@@ -450,6 +578,7 @@ class Imputer(Fitted):
         ingredients = REGISTRY | selected(self.ingredients)
         self._set_stack(schema.read_stack(record["stack"], ingredients))
         self._stream = optional(lambda own: schema.read_stream(own, ingredients), record["stream"])
+        self._outliers, self._censored = record["outliers"], list(record["censored"])
         for name in _REPORT:
             setattr(self, f"{name}_", record["report"][name])
 

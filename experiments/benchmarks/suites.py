@@ -79,7 +79,10 @@ def load(name: str, options: Options) -> Case:
     with np.load(Path(os.environ.get("KRETTAH_DATA", "")) / "wide" / f"{name}.npz") as stored:
         truth, scale = stored["truth"].astype(float), stored.get("scale", 1.0)
         data, scored = np.where(stored["observed"], truth, np.nan), stored["scored"]
-        return case(data, truth, scored, time_axis, least=float(row["error"]), scale=scale)
+        told = {"detection_limits": (stored["lower"], stored["upper"])} if "lower" in stored else {}
+    return case(
+        data, truth, scored, time_axis, least=float(row["error"]), scale=scale, arguments=told
+    )
 
 
 def _planted(make: Callable[..., Any]) -> Case:

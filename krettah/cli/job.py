@@ -158,7 +158,17 @@ class Job:
                 _bound(arguments.max, "--max", dataset),
             )
             model.set_params(bounds=bounds)
+        limits = None
+        if pairs := [text.rpartition("=") for text in arguments.detection_limits]:
+            if any(pair.count(":") != 1 for *_, pair in pairs):
+                raise ValueError("--detection-limits takes LOW:HIGH, such as 0.5: or :100")
+            sides = ([f"{name}={pair.split(':')[k]}" for name, _, pair in pairs] for k in (0, 1))
+            limits = tuple(
+                _bound([x for x in side if x[-1] != "="], "--detection-limits", dataset)
+                for side in sides
+            )
         given = {
+            "detection_limits": limits,
             "rounding": arguments.round,
             "leave_empty": arguments.leave_empty,
             "max_gap": None if dataset.source else arguments.max_gap,
@@ -167,7 +177,8 @@ class Job:
             model, Imputer
         ):
             raise ValueError(
-                "--round, --max-gap and --leave-empty need the search: drop --ranks and the like"
+                "--round, --max-gap, --leave-empty and --detection-limits need the search: drop "
+                "--ranks and the like"
             )
         return model.set_params(**given)
 

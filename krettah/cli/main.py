@@ -111,6 +111,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
             metavar="[COLUMN=]X",
             help=f"the {word}, in all columns or in one; may be repeated",
         )
+    add(
+        "--detection-limits",
+        action="append",
+        default=[],
+        metavar="[COLUMN=]LOW:HIGH",
+        help="gaps lie below LOW or above HIGH; either may be left out, as in 0.5:",
+    )
     add("--round", action="store_true", help="to the decimals of the observed values")
     add("--max-gap", metavar="LENGTH", help="leave longer gaps open: some steps, or like 6h")
     add("--leave-empty", action="store_true", help="leave series with no value, such as land")

@@ -18,6 +18,7 @@ _SHORTEST_TIME = 8
 _ALIKE = 0.98  # neighbours must differ less than this times random pairs do, and significantly
 _SMOOTH = 0.6  # an axis whose neighbours differ less than this is a continuum, not repetitions
 _REPEATED = 1.25  # repetitions differ at most this times as much as other times of one series
+_SHARED_GAPS = 0.05  # of the chance that the neighbour of an entry is a gap
 _OWN_LEVEL = 0.8  # centring must shrink neighbours' differences to this for levels to be rough
 
 
@@ -122,6 +123,14 @@ def _contrast(
     )
 
 
+def _share_gaps(data: Observations, chosen: Array, axis: int) -> bool:
+    """Say whether all indices of an axis are seen at the same times, as a scanner's voxels are."""
+    stride = prod(data.shape[axis + 1 :])
+    inner = chosen[data.positions[chosen] // stride % data.shape[axis] < data.shape[axis] - 1]
+    lost = 1 - len(_pairs(data, inner, axis, 1)[0]) / max(len(inner), 1)
+    return lost < _SHARED_GAPS * (1 - data.density)
+
+
 def _has_own_levels(data: Observations, chosen: Array, axes: Axes) -> bool:
     """Say whether neighbouring series become more alike when each loses its mean."""
     scaled = Observations(
@@ -176,6 +185,7 @@ def find_axes(
             if k not in (time_axis, not_time, *named) and c.near > _SMOOTH * c.far
         ]
         repeated = [k for k in others if found[k].far < _REPEATED * found[time_axis].far]
+        repeated = [k for k in repeated if not _share_gaps(data, chosen, k)]
         cycle = min(repeated, key=lambda k: found[k].far, default=None)
     along = next(k for k in (time_axis, samples, int(np.argmax(shape))) if k is not None)
     ordered = [k for k in ordered if k != time_axis]

@@ -8,12 +8,19 @@ import numpy as np
 from krettah.core.axes import Axes
 from krettah.core.containers import Input
 from krettah.core.gaps import live_series
+from krettah.core.observations import Observations
 from krettah.core.sentinels import likely_sentinels
 from pymanopt_tt.linalg import Array
 
 _BEYOND_CHANCE = 2  # a few series are often all missing at once, which deserves no warning
 _SHOWN = 8
 _FEWEST_EQUAL = 10
+_SERIES_JUDGED, _FEWEST_BESIDE = 200, 20
+_LARGEST_JUDGED = 2e7
+_SHARP = 0.6  # of the span of three times as many values further in; a tail spans more
+_OUTER = 0.4  # the mean rank of the values beside the gaps lies this near to an end
+_CUT_BY_CHANCE = 0.02  # of the series
+_EDGE = 0.02  # of the values, over which their density at an end is judged
 
 
 class MarkerWarning(UserWarning):
@@ -69,7 +76,7 @@ def warn_of_background(source: Input, axes: Axes, domain: Array | None) -> None:
         )
 
 
-def warn_of_markers(source: Input) -> None:
+def warn_of_markers(source: Input, fate: str = "is fitted as data") -> None:
     """Name values that look like markers of gaps."""
     values = source.observations.values
     if source.masked and len(values) >= _FEWEST_EQUAL and values.min() == values.max():
@@ -80,8 +87,47 @@ def warn_of_markers(source: Input) -> None:
         )
     for value in () if source.checked else likely_sentinels(values):
         warnings.warn(
-            f"{value:.9g} looks like a marker of gaps, and is fitted as data. If it is one, "
+            f"{value:.9g} looks like a marker of gaps, and {fate}. If it is one, "
             "replace it with NaN",
             MarkerWarning,
+            stacklevel=5,
+        )
+
+
+def _is_cut_below(series: Array, beside: Array) -> bool:
+    """Say whether values crowd at their lower end, and those beside the gaps lie near it."""
+    ordered = np.sort(series[~np.isnan(series)])
+    step = max(int(_EDGE * len(ordered)), 3)
+    if (
+        len(beside) < _FEWEST_BESIDE
+        or len(ordered) < 10 * step
+        or ordered[0] in (0, ordered[5 * step])
+    ):
+        return False
+    ranks = np.searchsorted(ordered, beside) + np.searchsorted(ordered, beside, "right")
+    rank = np.mean(ranks) / 2 / len(ordered)
+    sharp = ordered[step] - ordered[0] < (ordered[4 * step] - ordered[step]) * _SHARP
+    return bool(sharp and rank < min(_OUTER, 0.5 - 4 * np.sqrt(1 / 12 / len(beside))))
+
+
+def warn_of_edges(data: Observations, axes: Axes, domain: Array | None) -> None:
+    """Warn if the gaps sit beside a sharp edge of the observed values, as censored ones do."""
+    if data.size > _LARGEST_JUDGED:
+        return
+    matrix = axes.as_matrix(data.dense())
+    gaps = np.isnan(matrix) & axes.as_matrix(
+        np.broadcast_to(True if domain is None else domain, data.shape)
+    )
+    step, found = len(matrix) // _SERIES_JUDGED + 1, list[int]()
+    for series, own in zip(matrix[::step], gaps[::step], strict=True):
+        beside = np.concatenate([series[:-1][own[1:]], series[1:][own[:-1]]])
+        beside = beside[~np.isnan(beside)]
+        found += [sign for sign in (1, -1) if _is_cut_below(sign * series, sign * beside)]
+    if axes.timed and len(found) > _CUT_BY_CHANCE * len(matrix[::step]):
+        word = "low" if 2 * found.count(1) >= len(found) else "high"
+        warnings.warn(
+            f"In {len(found)} series the gaps sit beside a sharp edge of the observed values, as "
+            f"if they were lost for being too {word}. If so, the fills and intervals are wrong: "
+            "pass `detection_limits`",
             stacklevel=5,
         )

@@ -16,7 +16,8 @@ class Labelled:
     """An array with a name for each axis and a label for each index.
 
     ``cycle`` is the axis of the periods, if time has been folded. ``checked`` says that the
-    caller has been told of likely markers of gaps.
+    caller has been told of likely markers of gaps. ``limits`` has the x of each cell ``<x``, and
+    that of each ``>x``, with NaN elsewhere.
     """
 
     values: Array
@@ -24,6 +25,7 @@ class Labelled:
     labels: Sequence[Sequence[Any]]
     cycle: int | None = None
     checked: bool = False
+    limits: tuple[Array, Array] | None = None
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:
@@ -102,7 +104,7 @@ class Input:
 
     Attributes:
         flat: Whether it is a single series, which becomes a matrix of one column.
-        cycle: See `Labelled`.
+        cycle, limits: See `Labelled`.
         samples: Whether a target came with it, so that its rows are samples.
         row_axis: The axis of those rows.
         domain: Where a table wants values; None if everywhere.
@@ -121,6 +123,7 @@ class Input:
         self.names: list[Any] | None = None
         self.labels: Sequence[Sequence[Any]] | None = None
         self.cycle = data.cycle if isinstance(data, Labelled) else None
+        self.limits = data.limits if isinstance(data, Labelled) else None
         self.checked = isinstance(data, Labelled) and data.checked
         if isinstance(data, Labelled):
             plain, self.names, self.labels = data.values, list(data.names), data.labels

@@ -24,6 +24,7 @@ _SPARSEST = 1e-3  # below this density all gaps are one, and the entries count a
 _SHARED = 0.9  # an outage takes at least this share of the series that are usually seen
 _CHANCE = 1e-3  # a pattern that scattered gaps would show more often than this is no pattern
 _ROUNDS = 40
+_OWN_SERIES = 0.75  # of the copies stay in their original's series; the others serve new data
 _FEW_OUTAGES = 8  # chance would leave so few out of most folds, so each fold is given one,
 _OUTAGE_SHARE = 0.05  # if they make up this share of the gaps
 _LARGE_GAP_SHARE = 2.0  # a fold grows to this many times its size to hold the largest gap whole
@@ -124,6 +125,8 @@ class _Pieces:
         self.positions, self.sizes = positions[order], np.bincount(numbers)
         self.sizes = self.sizes[self.sizes > 0]
         self.starts = np.cumsum(self.sizes) - self.sizes
+        image = set(axes.spatial) if len(axes.spatial) > 1 or not axes.own_levels else set()
+        self._own_axes = set(axes.across) - image
         self.outages = np.bincount(ndimage.label(outages)[0])[1:]  # their lengths
         self._outage_starts = np.flatnonzero(np.diff(outages, prepend=False) & outages)
 
@@ -138,6 +141,9 @@ class _Pieces:
         gap, steps = _ragged(self.sizes[chosen])
         index = np.unravel_index(self.positions[self.starts[chosen][gap] + steps], self.shape)
         shifts = [rng.integers(size, size=len(chosen)) for size in self.shape]
+        stays = rng.random(len(chosen)) < _OWN_SERIES
+        for axis in self._own_axes:
+            shifts[axis] *= ~stays
         shifts[self.axes.along] = self._in_phase(shifts[self.axes.along], self.sizes[chosen])
         moved = tuple(i + shift[gap] for i, shift in zip(index, shifts, strict=True))
         own = np.ravel_multi_index(moved, self.shape, mode="wrap")

@@ -10,6 +10,7 @@ from krettah.core.scaling import ScalingRule, fit_scaling
 from pymanopt_tt.linalg import Array
 
 _FEW_SERIES = 32  # so few are a table's columns, each with a unit of its own
+_MANY_UNITS = 500  # no one kind of series has spreads this far apart
 _OTHER_UNIT = 8.0  # no spreads within a factor this wide: the series above have another unit
 
 
@@ -39,7 +40,8 @@ class Levels:
 
         Many series with a continuum of spreads, such as busy and quiet roads, share one unit.
         """
-        if len(self.scale) <= _FEW_SERIES:
+        low, high = np.quantile(self.scale, [0.1, 0.9])
+        if len(self.scale) <= _FEW_SERIES or high > _MANY_UNITS * low:
             return self.scale / self.scale.max()
         order = np.argsort(self.scale, kind="stable")
         jumps = self.scale[order][1:] / self.scale[order][:-1]

@@ -4,10 +4,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from krettah.core.axes import Axes
 from krettah.core.control import Control
 from krettah.core.observations import Observations
+from krettah.core.weights import robust_spread
 from pymanopt_tt.linalg import Array
+
+_WILD = 4.0  # robust standard deviations
 
 
 class Graph(NamedTuple):
@@ -74,3 +79,11 @@ class Tuning(Task):
 
     def residuals(self, predictions: Array) -> Array:
         return (predictions - self.held.values) * self.weights
+
+
+class RobustTuning(Tuning):
+    """The same, with wild errors cut off."""
+
+    def residuals(self, predictions: Array) -> Array:
+        errors = super().residuals(predictions)
+        return np.clip(errors, -(most := _WILD * robust_spread(errors)), most)

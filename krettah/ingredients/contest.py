@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from krettah.core.task import Tuning
-from krettah.core.weights import simplex_weights
+from krettah.core.weights import balancing, simplex_weights, tempering
 from krettah.ingredients.protocol import Fill
 from pymanopt_tt.linalg import Array
 
@@ -55,6 +55,20 @@ class Contest:
     def rivals(self, search: "Search") -> list["Search"]:
         return [other for other in self.searches.values() if other is not search]
 
+    def reweigh(self) -> None:
+        """Keep hard gaps and freak events, as untuned fits show them, from deciding everything."""
+        found = [
+            each
+            for search in self.searches.values()
+            if not search.tunes
+            for each in search.residuals()
+        ]
+        if found:
+            errors, task = min(map(np.nan_to_num, found), key=lambda each: each @ each), self.task
+            factors = balancing(errors, task.gaps)
+            factors *= tempering(factors * errors, task.gaps) if self.few_gaps else 1
+            self.task = replace(task, weights=task.weights * factors)
+
     def residuals(self) -> dict["Search", list[Array]]:
         """Return those of each search's fills. Where one has no value, the first stands in."""
         found = {search: search.residuals() for search in self.searches.values()}
@@ -83,13 +97,14 @@ class Search(ABC):
         spent: The work done.
         carries_over: Whether a candidate could fill the same series at other times.
         has_seen_fold: Whether its fits go back to a run that did not hold this fold out.
+        tunes: Whether it goes on for several rounds, so that its errors are tuned to the fold.
     """
 
     candidates: Sequence[Candidate] = ()
     trials: Sequence[dict[str, Any]] = ()
     spent = 0.0
     carries_over = True
-    has_seen_fold = False
+    has_seen_fold = tunes = False
 
     @abstractmethod
     def jobs(self) -> list[Job] | None:

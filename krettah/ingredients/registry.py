@@ -3,16 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+from krettah.ingredients.analogues import Analogues
+from krettah.ingredients.clusters import Clusters
 from krettah.ingredients.interpolation import Interpolation
 from krettah.ingredients.local.ingredient import Local
 from krettah.ingredients.low_rank.ingredient import LowRank
 from krettah.ingredients.outside import Outside
 from krettah.ingredients.protocol import Ingredient
+from krettah.ingredients.regression import Regression
+from krettah.ingredients.seasons import Seasons
 
 # A name is part of the saved format. Where a fill has no value, the first here stands in.
 REGISTRY: dict[str, Ingredient] = {
     "KReTTaH": LowRank(),
     "local kernel": Local(),
+    "regression": Regression(),
+    "clusters": Clusters(),
+    "analogues": Analogues(),
+    "seasons": Seasons(),
     "interpolation": Interpolation(),
 }
 

@@ -12,7 +12,7 @@ _WEIGHTS = (
 
 def in_words(model: Any) -> list[str]:
     """Return some paragraphs on an `Imputer`, or on one `KReTTaH`."""
-    if not hasattr(model, "settings_"):
+    if not hasattr(model, "trials_"):
         return [
             f"One KReTTaH model with the settings that were given: ranks {model.ranks_} and "
             f"{model.n_landmarks_} landmarks. It stopped after {model.n_iter_} steps."

@@ -275,7 +275,7 @@ def _v2_stack(ensemble: Record, flat: bool, seed: int, estimators: list[Record])
         keys = ("weights", "corrections", "step", "spreads", "quantiles", "draw_scale")
         combiner = {key: old[key] for key in keys}
     kept = {"non_negative": ensemble["non_negative"], "gaps": ensemble["gaps"]}
-    whole = {"shape": states[0]["model"]["shape"], "seed": seed, "flat": flat}
+    whole = {"shape": states[0]["model"]["shape"], "seed": seed, "flat": flat, "screens": False}
     return whole | kept | {"parts": parts, "series": series, "combiner": combiner}
 
 
@@ -287,7 +287,8 @@ def _v2_imputer(fitted: Record) -> Record:
     if stream and (recent := stream["recent"]):
         uncounted = [{"max_iter": _V1_STEPS, "history": []}] * len(recent["members"])
         stream = stream | {"recent": _v2_stack(recent, *common, uncounted)}
-    return {"source": fitted["source"], "stack": stack, "stream": stream, "report": report}
+    kept = {"source": fitted["source"], "stack": stack, "stream": stream, "report": report}
+    return kept | {"outliers": np.zeros(0, int), "censored": []}
 
 
 def _from_version_2(content: Record) -> Record:

@@ -58,7 +58,7 @@ def _write_argument(name: str, value: Any) -> Any:
     for tag, (cls, fields) in _ARGUMENTS.items():
         if type(value) is cls:
             return {"class": tag} | pick(value, *fields)
-    if name == "bounds" and hasattr(value, "items"):
+    if name in ("bounds", "detection_limits") and hasattr(value, "items"):
         return {str(label): bound for label, bound in value.items()}
     if name == "ingredients" and hasattr(value, "items"):
         return {key: each if isinstance(each, str) else CODE for key, each in value.items()}
@@ -103,6 +103,7 @@ def read_parameters(record: Record) -> Record:
         "coordinates",
         "adjacency",
         "bounds",
+        "detection_limits",
         "ingredients",
     )  # their keys are the user's labels
     return {

@@ -9,7 +9,7 @@ import numpy as np
 from krettah.core.axes import Axes
 from krettah.core.holdout import folds, wanted_entries
 from krettah.core.observations import Observations
-from krettah.core.task import Tuning
+from krettah.core.task import RobustTuning, Tuning
 from krettah.core.weights import balancing, robust_spread
 from krettah.model.model import Model
 from krettah.model.specification import Specification
@@ -17,11 +17,9 @@ from krettah.search import capacity, moves, policy
 from krettah.search.climber import Climber, Move
 from krettah.search.cost import Limits
 from krettah.search.starts import train_starts
-from pymanopt_tt.linalg import Array
 
 FEWEST_ENTRIES = 60  # fewer cannot spare enough to judge by
 _HELD_SHARE, _MOST_HELD = 0.1, 60_000
-_WILD = 4.0  # standard deviations at which a robust loss cuts the held-out errors off
 _GROWTH = 8.0  # a step may come to cost this many times the first fit's,
 _ANY_STEP = 0.05  # or this much work
 
@@ -42,12 +40,6 @@ _EVERYTHING: list[Move] = [
     moves.second_kernel,
     capacity.ranks,
 ]
-
-
-class _Robust(Tuning):
-    def residuals(self, predictions: Array) -> Array:
-        errors = super().residuals(predictions)
-        return np.clip(errors, *np.array([-_WILD, _WILD]) * robust_spread(errors))
 
 
 @dataclass(frozen=True)
@@ -76,7 +68,7 @@ def follow(
     held = data.subset(fold.scored)
     size = robust_spread(held.values) or 1.0
     weights = np.full(len(held), 1 / size / np.sqrt(len(held)))
-    task = (_Robust if given.loss == "huber" else Tuning)(
+    task = (RobustTuning if given.loss == "huber" else Tuning)(
         data.subset(~fold.hidden),
         axes,
         seed,

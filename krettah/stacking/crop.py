@@ -81,4 +81,4 @@ def searched_crop(survey: Survey, work: float) -> Survey | None:
     if places is not None:
         grid = places.reshape(*(data.shape[k] for k in axes.across), -1)
         places = grid[np.ix_(*(kept[k] for k in axes.across))].reshape(-1, places.shape[1])
-    return replace(survey, data=small, domain=domain, places=places)
+    return replace(survey, data=small, domain=domain, places=places, outliers=survey.outliers[:0])

@@ -96,7 +96,7 @@ class Exploration:
                         search.resume(progress.searches[name])
         self.candidates: dict[str, Sequence[Candidate]] = {}
         self.shares: dict[str, float] = {}
-        self._tried_work = 0.0
+        self._tried_work, self._reweighed = 0.0, False
 
     @property
     def spent(self) -> float:
@@ -116,6 +116,9 @@ class Exploration:
         running = {search: jobs for search, jobs in asked.items() if jobs is not None}
         results = iter(self._workers.parallel([job for own in running.values() for job in own]))
         for search, jobs in running.items():
+            if search.tunes and not self._reweighed:
+                self._contest.reweigh()
+                self._reweighed = True
             search.take([next(results) for _ in jobs])
         return bool(running)
 
@@ -123,7 +126,7 @@ class Exploration:
         self.candidates = {n: s.candidates for n, s in self.searches.items() if s.candidates}
 
     def _choose(self) -> None:
-        for search in self.searches.values():
+        for search in reversed(self.searches.values()):
             search.choose()
         residuals = self._contest.residuals()
         weights = iter(best_mix([each for own in residuals.values() for each in own])[1])

@@ -1,15 +1,15 @@
 """What held-out entries say of the fills: which are worth keeping, and how much they err."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from krettah.core.baselines import simple_fills
 from krettah.core.weights import tempering
 from krettah.stacking.combiner import cross_fitted_mixture
 from krettah.stacking.evidence import Evidence
 from krettah.stacking.mixture import Roles
-from krettah.stacking.stack import Unseen
 from krettah.stacking.survey import Survey
 from pymanopt_tt.linalg import Array
 
@@ -93,33 +93,45 @@ def score(
     )
 
 
-def with_unseen(scores: Scores, survey: Survey, filled: Array, unseen: Unseen) -> Scores:
-    """Count the series with nothing observed, which the folds could not."""
-    gaps, peak = ~survey.data.mask(), survey.levels.peak
-    gaps &= True if survey.domain is None else survey.domain
-    empty, others = gaps & unseen.where, gaps & ~unseen.where
-    if not empty.any():
+def with_errors(
+    scores: Scores, survey: Survey, filled: Array, errors: Array, plain: float | None = None
+) -> Scores:
+    """Count gaps that the folds could not judge.
+
+    Args:
+        scores, survey, filled: Of the whole.
+        errors: Broadcasts against the data: the RMSE to expect in those gaps, and NaN elsewhere.
+        plain: That of the simple methods there. None takes the errors of their own fills.
+    """
+    axes, peak, gaps = survey.axes, survey.levels.peak, ~survey.data.mask()
+    own = gaps & ~np.isnan(errors)
+    others = gaps & ~own & (True if survey.domain is None else survey.domain)
+    if not own.any():
         return scores
-    errors = np.zeros(unseen.where.shape)
-    errors[unseen.where] = unseen.mended.errors
-    own, plain = (np.sum(empty * (x / peak) ** 2) for x in (errors, unseen.mended.plain))
+    positions, values = np.flatnonzero(own), filled[own] / np.float64(peak)
+    squares = (np.broadcast_to(errors, own.shape)[own] / peak) ** 2
+    simple = {
+        name: (fill / peak - values) ** 2 + squares
+        if plain is None
+        else 0 * squares + (plain / peak) ** 2
+        for name, fill in simple_fills(survey.data, positions, axes.time).items()
+    }
     rest = np.sum((filled[others] / peak) ** 2, dtype=float)
-    whole = rest + np.sum((filled[empty] / peak) ** 2, dtype=float) + own
+    whole, series = rest + np.sum(values**2 + squares), survey.series(positions)
+    counts = np.count_nonzero(others, axis=tuple(axes.within)).reshape(-1)
+    added = np.bincount(series, minlength=len(counts))
 
-    def pooled(error: float, squares: float) -> float:
-        return float(np.sqrt((error**2 * rest + squares) / (whole or 1)))
+    def pooled(error: float, more: Array) -> float:
+        return float(np.sqrt((error**2 * rest + more.sum()) / (whole or 1)))
 
-    def by_series(old: Array, new: Array | float) -> Array:
-        def flat(table: Array | float) -> Array:
-            return survey.axes.as_matrix(np.broadcast_to(table, filled.shape))[:, 0]
+    def by_series(old: Array, more: Array) -> Array:
+        total = counts * (old / peak) ** 2 + np.bincount(series, more, len(counts))
+        return np.where(added > 0, peak * np.sqrt(total / np.maximum(counts + added, 1)), old)
 
-        return np.where(flat(unseen.where), flat(new), old)
-
-    return replace(
-        scores,
-        error=pooled(scores.error, own),
-        series_errors=by_series(scores.series_errors, errors),
-        series_baselines=by_series(scores.series_baselines, unseen.mended.plain),
-        baselines={name: pooled(error, plain) for name, error in scores.baselines.items()},
-        parts={name: pooled(error, own) for name, error in scores.parts.items()},
+    return Scores(
+        pooled(scores.error, squares),
+        by_series(scores.series_errors, squares),
+        by_series(scores.series_baselines, min(simple.values(), key=np.sum)),
+        {name: pooled(error, simple[name]) for name, error in scores.baselines.items()},
+        {name: pooled(error, squares) for name, error in scores.parts.items()},
     )

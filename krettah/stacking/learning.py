@@ -14,7 +14,7 @@ from krettah.stacking import budget
 from krettah.stacking.combiner import learn_combiner
 from krettah.stacking.exploring import Exploration, Progress, Workers
 from krettah.stacking.filling import Part
-from krettah.stacking.judging import Scores, score, with_unseen
+from krettah.stacking.judging import Scores, score, with_errors
 from krettah.stacking.parallel import job_runner
 from krettah.stacking.stack import SeriesFacts, Stack
 from krettah.stacking.survey import Survey
@@ -148,6 +148,6 @@ def learn_stack(
             return learned
         values = stack.mixed(stack.task(survey.data, threads=threads), fits=fits)
         if unseen := stack.mend(values, survey.data, None):
-            learned = replace(learned, scores=with_unseen(learned.scores, survey, values, unseen))
+            learned = replace(learned, scores=with_errors(learned.scores, survey, values, *unseen))
     values.reshape(-1)[survey.data.positions] = np.nan
     return replace(learned, stack=replace(stack, gap_values=values))

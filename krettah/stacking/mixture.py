@@ -15,7 +15,8 @@ _SERIES_PRIOR = 30.0  # and that a series is like the others
 _OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _MOST_SERIES = 2000
-_CLEARLY = 1.0  # standard errors by which a series must lose to a baseline to go its own way
+# Standard errors by which a series must lose to a baseline, or to any fill, to go its own way.
+_CLEARLY = (1.0, 1.8)
 
 
 class Roles(NamedTuple):
@@ -110,15 +111,15 @@ def _by_series(
 
 
 def _protect(
-    table: Array, errors: Array, baseline: Array, weights: Array, evidence: Evidence
+    table: Array, errors: Array, rival: Array, weights: Array, evidence: Evidence, clearly: float
 ) -> None:
-    """Where a series loses to a baseline, give it weights from its own errors alone."""
+    """Where a series loses to a single fill, give it weights from its own errors alone."""
     count, series = len(table), evidence.series.astype(np.int64)
-    excess = weights * (mix(table, errors, series, evidence.strata) ** 2 - baseline**2)
+    excess = weights * (mix(table, errors, series, evidence.strata) ** 2 - rival**2)
     keys, gap = np.unique(evidence.gaps.astype(np.int64) * count + series, return_inverse=True)
     by_gap, owner = np.bincount(gap, excess), keys % count
     noise = np.sqrt(np.bincount(owner, by_gap**2, count))
-    losing = np.bincount(owner, by_gap, count) > _CLEARLY * noise
+    losing = np.bincount(owner, by_gap, count) > clearly * noise
     # A loss in short gaps says nothing of long ones.
     cells = series * STRATA + evidence.strata
     chosen = (np.bincount(cells, excess, count * STRATA) > 0).reshape(count, -1) & losing[:, None]
@@ -143,9 +144,14 @@ def learn_mixture(evidence: Evidence, weights: Array, roles: Roles) -> Mixture:
     errors = np.hstack(list(by_name.values()))
     grams = _by_stratum(errors, pooled, evidence)
     pairs = _gap_counts(evidence.gaps, evidence.series, count).sum()
-    if count > _MOST_SERIES or errors.shape[1] == 1 or pairs < _GAPS_PER_SERIES * count:
-        return Mixture(members, simplex_weights(grams)[None].astype(np.float32))
-    table = _by_series(errors, weights, evidence, grams, count)
-    for name in filter(roles.baselines.__contains__, by_name):
-        _protect(table, errors, by_name[name][:, 0], weights, evidence)
+    table = simplex_weights(grams)[None]
+    if count > _MOST_SERIES or errors.shape[1] == 1:
+        return Mixture(members, table.astype(np.float32))
+    if pairs < _GAPS_PER_SERIES * count:
+        table = np.repeat(table, count, axis=0)
+    else:
+        table = _by_series(errors, weights, evidence, grams, count)
+    for name, own in by_name.items():
+        for rival in own.T:
+            _protect(table, errors, rival, weights, evidence, _CLEARLY[name not in roles.baselines])
     return Mixture(members, table.astype(np.float32))

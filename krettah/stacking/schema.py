@@ -27,7 +27,7 @@ _LEVELS = ("offset", "scale", "peak")
 _SERIES = ("similar", "fitted", "non_negative", "places")
 _COMBINER = ("weights", "step", "quantiles", "draw_scale")
 _PART = ("weights", "share", "settings", "trials")
-_STACK = ("shape", "seed", "flat", "non_negative")
+_STACK = ("shape", "seed", "flat", "non_negative", "screens")
 _STREAM = ("axis", "window", "latest", "stale", "share", "inflation", "next_time", "time_step")
 
 

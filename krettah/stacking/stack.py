@@ -15,7 +15,7 @@ from krettah.ingredients.contest import Candidate
 from krettah.stacking.combiner import Combiner
 from krettah.stacking.filling import Fills, Part, fills_of
 from krettah.stacking.spread import SCORES
-from krettah.stacking.unobserved import Mended, by_conservation, by_distance, mend
+from krettah.stacking.unobserved import by_conservation, by_distance, mend
 from pymanopt_tt.linalg import Array
 
 _NINE_IN_TEN = 1.645  # standard deviations
@@ -44,10 +44,10 @@ class SeriesFacts:
 
 
 class Unseen(NamedTuple):
-    """Where the empty series are, to broadcast against the data; and how well they were filled."""
+    """The RMSE to expect in the empty series, with NaN elsewhere; and that of a mean of others."""
 
-    where: Array
-    mended: Mended
+    errors: Array
+    plain: float
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Stack:
         series, combiner: None if a standalone ingredient is all there is.
         gap_values: The fitted tensor's fill, with NaN at its observed entries; or None. Most
             ingredients need the observed entries to give it, and those are not kept.
+        screens: Whether wild values in new data are left out. Earlier formats took them as data.
     """
 
     shape: tuple[int, ...]
@@ -70,6 +71,7 @@ class Stack:
     series: SeriesFacts | None = None
     combiner: Combiner | None = None
     gap_values: Array | None = None
+    screens: bool = True
 
     def calibration(self) -> tuple[SeriesFacts, Combiner]:
         if self.series is None or self.combiner is None:
@@ -199,4 +201,8 @@ class Stack:
                 apart = np.abs(others - others.mean(axis=0)).mean(axis=0)
                 spreads[unknown] = np.maximum(spreads[unknown], apart)
             view[...] = spreads.reshape(view.shape)
-        return mended and Unseen(~live, mended)
+        if mended is None:
+            return None
+        errors = np.full(live.shape, np.nan)
+        errors[~live] = mended.errors
+        return Unseen(errors, mended.plain)

@@ -4,7 +4,7 @@ The first stack has seen more, and the second has seen what is recent. Entries h
 the window decide their shares. The window's length is fixed, and so is the work of an update.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -117,8 +117,9 @@ def _refreshed(
     ingredients: Mapping[str, Ingredient],
     n_jobs: int | None,
     threads: int,
+    trusted: Callable[[Observations], Observations],
 ) -> Stream:
-    facts, data = first.calibration()[0], observe(stream.window, empty=True)
+    facts, data = first.calibration()[0], trusted(observe(stream.window, empty=True))
     if len(data) < _FEWEST_ENTRIES:
         return stream
     positive, axes = first.non_negative and bool(data.values.min() >= 0), facts.axes
@@ -155,9 +156,13 @@ def update(
     ingredients: Mapping[str, Ingredient],
     n_jobs: int | None,
     threads: int,
-    learned: bool = False,
+    trusted: Callable[[Observations], Observations],
+    learned: bool,
 ) -> Stream:
-    """Take the next stretch of the data. ``learned`` says that ``first`` was fitted to it."""
+    """Take the next stretch of the data.
+
+    ``trusted`` drops outliers, and ``learned`` says that ``first`` was fitted to this stretch.
+    """
     axes, values = first.calibration()[0].axes, data.dense()
     if stream is None:
         whole_cycles = axes.cycle is not None and data.shape[axes.along] == first.shape[axes.along]
@@ -175,7 +180,7 @@ def update(
     stale = 0 if learned else stream.stale + latest
     stream = replace(stream, window=window, latest=latest, stale=stale)
     return (
-        _refreshed(stream, first, ingredients, n_jobs, threads)
+        _refreshed(stream, first, ingredients, n_jobs, threads, trusted)
         if stale * _REFRESHES >= most
         else stream
     )

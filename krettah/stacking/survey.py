@@ -1,7 +1,7 @@
 """What is found out about the data before anything is fitted, and its division into folds."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 
 import numpy as np
@@ -48,6 +48,7 @@ class Survey:
         non_negative: Of the whole data, even if this is a crop of it.
         dense: See `is_dense`. If not, all series count as one.
         flat: Whether the caller's data is one series.
+        outliers: The flat positions of distrusted entries. They are neither data nor gaps.
     """
 
     data: Observations
@@ -58,13 +59,18 @@ class Survey:
     non_negative: bool
     dense: bool
     flat: bool = False
+    outliers: Array = field(default_factory=lambda: np.zeros(0, int))
 
     @cached_property
     def wanted(self) -> Array:
         """Where a missing entry counts as a gap; it broadcasts against the data."""
         if not self.dense:
             return np.ones([1] * self.axes.order, bool)
-        return wanted_entries(self.data, self.axes, self.domain)
+        wanted = wanted_entries(self.data, self.axes, self.domain)
+        if len(self.outliers):
+            wanted = np.broadcast_to(wanted, self.data.shape).copy()
+            wanted.reshape(-1)[self.outliers] = False
+        return wanted
 
     @cached_property
     def levels(self) -> Levels:

@@ -100,7 +100,7 @@ def correlated_scores(
 ) -> Iterator[Array]:
     """Yield tensors of standard normal scores, correlated in the gaps as the errors are there.
 
-    Each is the noise of the first of these ingredients that has any, brought to unit size, with
+    Each is the noise of the heaviest of these ingredients that has any, brought to unit size, with
     `_ParameterNoise`.
     """
     facts, data, seen = stack.calibration()[0], task.data, task.data.mask()
@@ -109,7 +109,9 @@ def correlated_scores(
     counts = np.count_nonzero(axes.as_matrix(seen), axis=1)
     learning = _ParameterNoise(axes.as_matrix(fill), facts.similar, counts)
     states = {name: part.states for name, part in stack.parts.items()}
-    offered = (each.noise(task, states.get(name, ()), gaps) for name, each in ingredients.items())
+    shares = {name: part.share for name, part in stack.parts.items()}
+    names = sorted(ingredients, key=lambda name: -shares.get(name, 0))
+    offered = (ingredients[name].noise(task, states.get(name, ()), gaps) for name in names)
     draw = next(filter(None, offered))
     for _ in range(count):
         scores = np.zeros(data.size, np.float32)

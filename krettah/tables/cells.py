@@ -134,6 +134,15 @@ class Column:
             np.isin(self.numbers, [x for x in marked if x is not None]), np.nan, self.numbers
         )
 
+    @cached_property
+    def limits(self) -> Array:
+        """Two rows: for each level, the x of ``<x`` and that of ``>x``; or NaN."""
+        limits = np.full((2, len(self.levels)), np.nan)
+        for k in np.flatnonzero(np.isnan(self.numbers) & ~self.missing) if self.is_text else ():
+            if found := _LIMIT.fullmatch(self.levels[k]):
+                limits[int(found[0][0] in ">≥"), k] = parse_number(found[1], self.decimal)
+        return limits
+
     @property
     def is_complete(self) -> bool:
         """Whether every cell is a number."""

@@ -45,7 +45,7 @@ def prepared(cells: Cells, options: TableOptions) -> Cells:
     columns = [replace(column, markers=options.missing_value) for column in cells.columns]
     named = set(map(cells.find, options.values))
     texts = {
-        cell
+        cell.lstrip("<>≤≥= ")
         for k, column in enumerate(columns)
         if column.is_text and column.kind == "number"
         if k in named or not named or names.time_likeness(column)
@@ -264,7 +264,9 @@ def _measurements(
         if column.name in options.expected[1]:
             found.append(k)
         elif column.kind == "empty" or (
-            column.kind == "number" and np.isnan(column.readings).all()
+            column.kind == "number"
+            and np.isnan(column.readings).all()
+            and np.isnan(column.limits).all()
         ):
             found += [k] * options.fill_empty
         elif column.kind == "text":

@@ -46,7 +46,9 @@ def summary(table: Table) -> list[str]:
     """Say what each column is, which rows are added and why, and which values are suspect."""
     suspects = (
         f"Warning: {value:.9g} in {_names(table, columns)} looks like a marker of gaps, and is "
-        f"fitted as data. If it is one, pass `missing_value={value:.9g}`"
+        f"written back as it is. If it is one, pass `missing_value={value:.9g}`"
         for value, columns in table.suspects.items()
     )
-    return [*table.cells.notes, _columns(table), _rows(table), *suspects]
+    count = 0 if table.limits is None else np.count_nonzero(~np.isnan(table.limits))
+    limited = [f"Filling {count:,} cells like <5 beyond their limits; `keep_text` keeps them."]
+    return [*table.cells.notes, _columns(table), _rows(table), *limited * bool(count), *suspects]

@@ -5,7 +5,7 @@ Each key is an axis, and several columns of values make one more, which is the f
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -67,6 +67,7 @@ class Table:
         added: There, whether an absent row is a gap.
         values: Shape ``(columns of values, series, places)``, with NaN in the gaps.
         wanted: In that shape, where a value is wanted; None if everywhere.
+        limits: Two of that shape, for cells like ``<0.5`` and ``>9``; None if there is none.
         merged: The number of rows that repeat another.
         left_out: The number of absent rows that are not added, by reason.
         suspects: Values that look like markers of gaps, each with its columns.
@@ -180,6 +181,8 @@ class Table:
         """Return a mask of a column's levels that are neither numbers nor gaps, if that may be."""
         column = self.cells.columns[k]
         odd = ~np.isfinite(column.numbers) & ~column.missing
+        if not self.options.keep_text:
+            odd &= np.isnan(column.limits).all(axis=0)
         if odd.any() and not self.options.keep_text:
             line, cell = self.cells.first(k, odd)
             mark = f" with the decimal mark {column.decimal!r}" * is_number(cell)
@@ -194,6 +197,7 @@ class Table:
         present, options = self.rows >= 0, self.options
         self.values = np.full((len(self.roles.values), *present.shape), np.nan)
         wanted = np.repeat((present | self.added)[None], len(self.values), axis=0)
+        self.limits: Array | None = None
         self.suspects: dict[float, list[int]] = {}
         for j, k in enumerate(self.roles.values):
             column, odd = self.cells.columns[k], self._unread(k)
@@ -202,6 +206,10 @@ class Table:
                 column.codes[self.rows[present]],
             )
             self.values[j][present], wanted[j][present] = readings[codes], ~odd[codes]
+            if not options.keep_text and not np.isnan(column.limits).all():
+                if self.limits is None:
+                    self.limits = np.full((2, *self.values.shape), np.nan)
+                self.limits[:, j][:, present] = column.limits[:, codes]
             if options.merge_repeats == "mean" and self.merged:
                 self._average(self.values[j], readings[column.codes])
             for value in likely_sentinels(readings[column.codes]):
@@ -290,4 +298,8 @@ class Table:
             daily = isinstance(starts, pd.DatetimeIndex) and starts.normalize().is_unique
             labels[-1:] = [list(map(str, starts.date if daily else starts)), list(range(steps))]
             names, cycle = [*names[:-1], "period", "step"], len(names) - 1
-        return Labelled(self.as_tensor(self.values, np.nan), names, labels, cycle)
+        whole = Labelled(self.as_tensor(self.values, np.nan), names, labels, cycle)
+        if self.limits is None:
+            return whole
+        low, high = (self.as_tensor(each, np.nan) for each in self.limits)
+        return replace(whole, limits=(low, high))

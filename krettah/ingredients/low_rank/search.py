@@ -38,6 +38,8 @@ def _mixed(members: Average) -> Array:
 
 
 class ModelSearch(Search):
+    tunes = True
+
     def __init__(self, contest: Contest) -> None:
         self._contest, self._task = contest, contest.task
         self.trials: list[dict[str, Any]] = []

@@ -1,0 +1,95 @@
+"""Each series as a linear function of the others and of everyone's past."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from krettah.core.task import Task
+from krettah.ingredients.autoregression import Autoregression, Gaps, envelope, learn
+from krettah.ingredients.series import OnSeries, State, bridged
+from pymanopt_tt.linalg import Array
+
+_ROUNDS = 12
+_CHAINED_RIDGES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)  # for each observed row
+_ORDERS = (2, 12, 36)  # each cut to leave enough times for every term
+_TIMES_PER_TERM = 6
+_MOST_TERMS = 300
+# The work of a round: for each multiply-add with a gap, with a time and in an eigenproblem.
+_GAP_WORK, _TIME_WORK, _EIGEN_WORK, _CALLS = 1.2e-10, 5e-11, 6e-10, 2e-3
+_ENVELOPE_WORK, _LAG_WORK = (
+    1.2e-8,
+    6e-9,
+)  # for each entry of the factor, and of the data at each lag
+
+
+def first_guess(matrix: Array, timed: bool) -> Array:
+    """Return the matrix completed by chained regressions, under a ridge that falls.
+
+    Each regression learns only from the rows in which its series was observed. EM also learns from
+    its own fills, so from a poor start it would keep them.
+    """
+    gaps, guess = np.isnan(matrix), np.ones((len(matrix), matrix.shape[1] + 1))
+    guess[:, :-1] = bridged(matrix) if timed else np.nan_to_num(matrix)
+    gaps &= ~gaps.all(axis=1, keepdims=True)
+    products, identity = guess.T @ guess, np.eye(guess.shape[1])
+    for ridge in _CHAINED_RIDGES:
+        for k in np.flatnonzero(gaps.any(axis=0)):
+            rows = guess[gaps[:, k]]
+            seen = products - rows.T @ rows
+            column = np.linalg.solve(seen + ridge * max(seen[-1, -1], 1) * identity, identity[k])
+            rows[:, k] -= rows @ column / column[k]
+            guess[gaps[:, k], k] = rows[:, k]
+            products[k] = products[:, k] = guess[:, k] @ guess
+    return guess[:, :-1]
+
+
+class Regression(OnSeries):
+    """Its settings are the order of a vector autoregression."""
+
+    purpose = "finds linear relations between the series, also where one leads another"
+    most_series = 200
+
+    def candidates(self, task: Task) -> Sequence[int]:
+        count, length = task.axes.matrix_shape(task.shape)
+        most = min(length // _TIMES_PER_TERM, _MOST_TERMS) // count
+        orders = sorted({min(order, most) for order in _ORDERS} - {0}) if task.axes.timed else []
+        return [0] * (count > 1) + orders
+
+    def work(self, task: Task, settings: int) -> float:
+        count, length = task.axes.matrix_shape(task.shape)
+        if (key := ("envelope", settings)) not in task.cache:
+            widths = np.diff(envelope(~task.axes.as_matrix(task.data.mask()).T, settings)[3])
+            task.cache[key] = _GAP_WORK * np.sum(widths**2.0) + _ENVELOPE_WORK * widths.sum()
+        terms = (settings + 1) * count
+        dense = length * terms * (_TIME_WORK * terms + _LAG_WORK) + _EIGEN_WORK * terms**3
+        return float((_ROUNDS + 3) * (task.cache[key] + dense + _CALLS))
+
+    def learn(self, matrix: Array, task: Task, settings: int) -> tuple[State, Array]:
+        start = first_guess(matrix, task.axes.timed)
+        model = learn(matrix, settings, _ROUNDS, task.seed, start)
+        return model._asdict(), Gaps(model, matrix).completed()
+
+    def _gaps(self, matrix: Array, state: State) -> Gaps:
+        """A short stretch gets empty steps before it, as the model needs a past."""
+        weights, level = state["weights"], state["level"]
+        if weights.shape[1:] != (matrix.shape[1],) * 2 or level.shape != matrix.shape[1:]:
+            raise ValueError("The saved model is damaged: its regression has the wrong shape")
+        padded = np.pad(matrix, ((2 * (len(weights) - 1), 0), (0, 0)), constant_values=np.nan)
+        return Gaps(Autoregression(weights, level), padded)
+
+    def complete(self, matrix: Array, task: Task, state: State) -> Array:
+        return self._gaps(matrix, state).completed()[-len(matrix) :]
+
+    def noise(self, task: Task, states: Sequence[Any], gaps: Array) -> Callable[..., Array] | None:
+        if not states:
+            return None
+        matrix, state = self.standardized(task, states[-1])
+        found, unit = self._gaps(matrix, state), state | {"mean": 0.0, "spread": 1.0}
+        mean = found.completed()
+
+        def draw(seed: int) -> Array:
+            errors = (found.completed(np.random.default_rng(seed)) - mean)[-len(matrix) :]
+            return self.restored(task, unit, errors).reshape(-1)[gaps]
+
+        return draw
