@@ -122,6 +122,8 @@ def _stuck(matrix: Array) -> Array:
             value = values[first]
             if stop - first < _SHORTEST_STUCK or value in (np.nanmin(values), np.nanmax(values)):
                 continue  # zero at night, or a full car park
+            if np.count_nonzero((matrix[:, [first, stop]] == value).all(axis=1)) > 1:
+                continue  # a state that series share
             others = own & (firsts != first)
             same = others & (matrix[series, firsts] == value)
             repeats = max(

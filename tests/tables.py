@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from krettah.cli.flags import with_flags
 from krettah.formats.dataset import ReadOptions
 from krettah.formats.endings import read
 
@@ -10,7 +11,12 @@ FILL = 9.25
 
 def table(folder, *rows, name="table.csv", **options):
     (folder / name).write_text("\n".join(rows) + "\n", "utf-8")
-    return read(folder / name, ReadOptions(**options))
+    try:
+        found = read(folder / name, ReadOptions(**options))
+    except ValueError as error:
+        raise ValueError(with_flags(str(error))) from None
+    found.notes[:] = map(with_flags, found.notes)
+    return found
 
 
 def lines(dataset):

@@ -16,6 +16,7 @@ _FEWEST_PAIRS = 10
 _SHORTEST_ORDERED = 4
 _SHORTEST_TIME = 8
 _ALIKE = 0.98  # neighbours must differ less than this times random pairs do, and significantly
+_CHANCE_ORDER = 3.0  # standard errors over the pairs of indices, for an axis to be taken for time
 _SMOOTH = 0.6  # an axis whose neighbours differ less than this is a continuum, not repetitions
 _REPEATED = 1.25  # repetitions differ at most this times as much as other times of one series
 _SHARED_GAPS = 0.05  # of the chance that the neighbour of an entry is a gap
@@ -85,6 +86,7 @@ class _Contrast(NamedTuple):
     near: float
     far: float
     significant: bool
+    beyond_chance: bool  # few indices in a random order often have neighbours that are alike
 
 
 def _pairs(data: Observations, chosen: Array, axis: int, lags: Array | int) -> tuple[Array, Array]:
@@ -105,21 +107,24 @@ def _contrast(
 ) -> _Contrast | None:
     if data.shape[axis] < 2:
         return None
-    near, far = (
-        np.abs(data.values[first].astype(np.float64) - data.values[second])
-        for first, second in (
-            _pairs(data, chosen, axis, lags)
-            for lags in (1, rng.integers(1, data.shape[axis], len(chosen)))
-        )
-    )
+    size, stride = data.shape[axis], prod(data.shape[axis + 1 :])
+    pairs = [_pairs(data, chosen, axis, k) for k in (1, rng.integers(1, size, len(chosen)))]
+    near, far = (np.abs(data.values[a].astype(np.float64) - data.values[b]) for a, b in pairs)
     if min(len(near), len(far)) < _FEWEST_PAIRS or not far.any():
         return None
     unit = far.max()
     near, far = near / unit, far / unit
     noise = np.sqrt(near.var() / len(near) + far.var() / len(far))
     alike = near.mean() < min(_ALIKE * far.mean(), far.mean() - 3 * noise)
+    ends = np.sort([data.positions[each] // stride % size for each in pairs[1]], axis=0)
+    _, cells, counts = np.unique(ends[0].astype(np.int64) * size + ends[1], False, True, True)
+    between = np.var((np.bincount(cells, far) / counts)[cells])
+    chance = _CHANCE_ORDER * np.sqrt(between / (size - 1))
     return _Contrast(
-        near.mean() * unit, far.mean() * unit, alike and data.shape[axis] >= _SHORTEST_ORDERED
+        near.mean() * unit,
+        far.mean() * unit,
+        alike and size >= _SHORTEST_ORDERED,
+        near.mean() < max(far.mean() - chance, _SMOOTH * far.mean()),
     )
 
 
@@ -174,7 +179,7 @@ def find_axes(
     ordered = [k for k, contrast in found.items() if contrast.significant]
     if time_axis is None:
         long = [k for k in ordered if shape[k] >= _SHORTEST_TIME and k != not_time]
-        long = [k for k in long if samples in (None, k)]
+        long = [k for k in long if samples in (None, k) and found[k].beyond_chance]
         time_axis = min(
             long, key=lambda k: found[k].near / found[k].far * found[k].near, default=None
         )

@@ -186,7 +186,9 @@ def _real_gaps(data: Observations, axes: Axes, wanted: Array, most: float) -> _P
 
 
 def _entries(data: Observations, positions: Array, gaps: Array) -> tuple[Array, Array]:
-    """Return the observed entries at some positions, once each, with their gaps."""
+    """Return the observed entries at some positions, each with the largest gap that it is in."""
+    order = np.argsort(-np.bincount(gaps)[gaps], kind="stable")
+    positions, gaps = positions[order], gaps[order]
     found = np.searchsorted(data.positions, positions.astype(data.positions.dtype))
     hit = data.positions[np.minimum(found, len(data) - 1)] == positions
     entries, first = np.unique(found[hit], return_index=True)
@@ -215,7 +217,9 @@ def _copied(
         order = rng.permutation(len(sizes))
         taken = np.zeros(len(sizes), bool)
         taken[order[np.cumsum(sizes[order]) - sizes[order] / 2 <= room]] = True
-        gap_of[entries[taken[gaps]]] = used + gaps[taken[gaps]]
+        earlier = np.append(np.bincount(gap_of[gap_of >= 0]), 0)[gap_of[entries]]
+        taken = taken[gaps] & (sizes[gaps] > earlier)  # within a lost day, no entry is scattered
+        gap_of[entries[taken]] = used + gaps[taken]
         used += len(sizes)
     return gap_of if size / 3 <= np.count_nonzero(gap_of >= 0) <= len(data) / 2 else None
 

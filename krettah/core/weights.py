@@ -45,12 +45,17 @@ def tempering(errors: Array, gaps: Array) -> Array:
     return np.sqrt(np.divide(allowed, squares, out=np.ones(len(squares)), where=allowed > 0))[gaps]
 
 
+def size_classes(gaps: Array) -> Array:
+    """Return a class for each entry, by the size of its gap."""
+    return (np.log(np.bincount(gaps)[gaps]) / np.log(_CLASS_RATIO)).astype(int)
+
+
 def balancing(errors: Array, gaps: Array) -> Array:
     """Return a factor for each error that keeps hard gaps from deciding for the easy ones.
 
     Gaps are classed by size. A class with far larger errors than the easiest is scaled down.
     """
-    classes = (np.log(np.bincount(gaps)[gaps]) / np.log(_CLASS_RATIO)).astype(int)
+    classes = size_classes(gaps)
     counts = np.bincount(classes)
     sizes = np.sqrt(np.bincount(classes, np.square(errors)) / np.maximum(counts, 1))
     most = _HARDER * sizes[counts >= _CLASS_SHARE * len(errors)].min(initial=np.inf)

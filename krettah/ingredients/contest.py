@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krettah.core.task import Tuning
-from krettah.core.weights import balancing, simplex_weights, tempering
+from krettah.core.weights import balancing, simplex_weights, size_classes, tempering
 from krettah.ingredients.protocol import Fill
 from pymanopt_tt.linalg import Array
 
@@ -57,17 +57,22 @@ class Contest:
 
     def reweigh(self) -> None:
         """Keep hard gaps and freak events, as untuned fits show them, from deciding everything."""
-        found = [
-            each
-            for search in self.searches.values()
-            if not search.tunes
-            for each in search.residuals()
-        ]
-        if found:
-            errors, task = min(map(np.nan_to_num, found), key=lambda each: each @ each), self.task
-            factors = balancing(errors, task.gaps)
-            factors *= tempering(factors * errors, task.gaps) if self.few_gaps else 1
+        task, best = self.task, {}
+        for search in self.searches.values():
+            for errors in map(np.nan_to_num, search.residuals()):
+                best[search.tunes] = min(best.get(search.tunes, errors), errors, key=np.linalg.norm)
+        if False in best:
+            factors = np.min([balancing(each, task.gaps) for each in best.values()], axis=0)
+            factors *= np.min([tempering(factors * x, task.gaps) for x in best.values()], axis=0)
             self.task = replace(task, weights=task.weights * factors)
+            for search in self.searches.values():
+                search.reweighed()
+
+    def mixed_loss(self, residuals: Sequence[Array]) -> float:
+        """Return the loss of some fills, mixed as suits each size of gap."""
+        classes = size_classes(self.task.gaps) * (not self.few_gaps)
+        losses = [best_mix([r[classes == k] for r in residuals])[0] for k in np.unique(classes)]
+        return float(np.linalg.norm(losses))
 
     def residuals(self) -> dict["Search", list[Array]]:
         """Return those of each search's fills. Where one has no value, the first stands in."""
@@ -125,6 +130,10 @@ class Search(ABC):
     @abstractmethod
     def scale_up(self, whole: Tuning) -> list[Job]:
         """Return the jobs that fit what was chosen on a crop to the whole data."""
+
+    def reweighed(self) -> None:
+        """Score again whatever keeps its residuals, since the contest's task has new weights."""
+        return None
 
     def progress(self) -> Any:
         """Return plain values from which `resume` can go on; or None, to start again."""

@@ -27,18 +27,25 @@ def first_guess(matrix: Array, timed: bool) -> Array:
     """Return the matrix completed by chained regressions, under a ridge that falls.
 
     Each regression learns only from the rows in which its series was observed. EM also learns from
-    its own fills, so from a poor start it would keep them.
+    its own fills, so from a poor start it would keep them. The variance that the others' fills lack
+    is added, or they would come to obey any relation that the few complete rows allow.
     """
     gaps, guess = np.isnan(matrix), np.ones((len(matrix), matrix.shape[1] + 1))
     guess[:, :-1] = bridged(matrix) if timed else np.nan_to_num(matrix)
     gaps &= ~gaps.all(axis=1, keepdims=True)
     products, identity = guess.T @ guess, np.eye(guess.shape[1])
+    only = np.pad((~gaps).T.astype(np.float32) @ gaps, (0, 1))  # rows with the first, not the second
+    variances = np.zeros(len(identity))
     for ridge in _CHAINED_RIDGES:
         for k in np.flatnonzero(gaps.any(axis=0)):
             rows = guess[gaps[:, k]]
             seen = products - rows.T @ rows
-            column = np.linalg.solve(seen + ridge * max(seen[-1, -1], 1) * identity, identity[k])
-            rows[:, k] -= rows @ column / column[k]
+            count = max(seen[-1, -1], 1)
+            added = np.diag(ridge * count + only[k] * variances)
+            column = np.linalg.solve(seen + added, identity[k])
+            column /= column[k]
+            variances[k] = column @ seen @ column / count
+            rows[:, k] -= rows @ column
             guess[gaps[:, k], k] = rows[:, k]
             products[k] = products[:, k] = guess[:, k] @ guess
     return guess[:, :-1]

@@ -65,8 +65,8 @@ class Tryouts(Search):
         found, rivals = residuals.pop(self), [each for own in residuals.values() for each in own]
         kept, order = dict(enumerate(found)), self._order(found)
         for k in order:
-            rest = best_mix([*rivals, *(each for j, each in kept.items() if j != k)])[0]
-            helps = best_mix([*rivals, *kept.values()])[0] < (1 - self.least_gain) * rest
+            rest = contest.mixed_loss([*rivals, *(each for j, each in kept.items() if j != k)])
+            helps = contest.mixed_loss([*rivals, *kept.values()]) < (1 - self.least_gain) * rest
             if contest.few_gaps and self._may_be_close(k == order[-1]):
                 helps |= bool(np.linalg.norm(found[k]) < self.close * rest)
             if not (helps or self._is_spared(k, len(kept) == 1)):

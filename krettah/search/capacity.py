@@ -75,7 +75,7 @@ def _pruned(climber: Climber) -> bool:
         while True:
             spectra = _spectra(climber.best)
             ranks, kept = list(map(len, spectra)), _before_gap(spectra[bond], policy.RANK_GAP)
-            lost = np.linalg.norm(spectra[bond][kept:]) / np.linalg.norm(spectra[bond])
+            lost = np.linalg.norm(spectra[bond][kept:]) / (np.linalg.norm(spectra[bond]) or 1)
             few = kept > (1 - policy.LEAST_CUT) * ranks[bond]
             if few or not lost < policy.SPARE_SHARE * climber.best.noise:
                 break
@@ -116,6 +116,7 @@ def from_below(climber: Climber) -> None:
     if not is_scarce(climber.current, task.shape, len(task.data)):
         return
     plain = centred(unscaled(climber.current), False)
+    plain = plain.with_kernel(0, smoothing=(0.0,) * len(plain.kernels[0].smoothing))
     best, failures = None, 0
     for rank in policy.RANK_LADDER:
         rung = with_ranks(plain, task.shape, None if plain.merge_axes else rank, rank)
@@ -129,7 +130,8 @@ def from_below(climber: Climber) -> None:
         start = earlier or (climber.best if climber.best.noise < policy.NO_SIGNAL else None)
         shrinkage = policy.LADDER_RIDGE * (earlier.noise if earlier else 1)
         trial = climber.stride(_with_ridge(rung, shrinkage), start)
-        if best is None or trial.loss < policy.RUNG_GAIN * best.loss:
+        ahead = trial.loss < policy.LEAP * climber.best.loss  # or else it must catch up fast
+        if best is None or trial.loss < (policy.RUNG_GAIN if ahead else policy.LEAP) * best.loss:
             best, failures = trial, 0
         elif earlier or rank > policy.LEAST_RUNG:
             failures += 1

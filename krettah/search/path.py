@@ -10,7 +10,7 @@ from krettah.core.axes import Axes
 from krettah.core.holdout import folds, wanted_entries
 from krettah.core.observations import Observations
 from krettah.core.task import RobustTuning, Tuning
-from krettah.core.weights import balancing, robust_spread
+from krettah.core.weights import balancing, robust_spread, tempering
 from krettah.model.model import Model
 from krettah.model.specification import Specification
 from krettah.search import capacity, moves, policy
@@ -86,6 +86,7 @@ def follow(
     ):  # a heavy ridge hides how easy the easy gaps are
         (pilot := Climber(task, starts[0], np.inf, limits)).run([capacity.ridge])
         factors = balancing(pilot.best.residuals, task.gaps)
+        factors *= tempering(factors * pilot.best.residuals, task.gaps)
         if (factors == 1).all():
             break
         task = replace(task, weights=task.weights * factors)

@@ -36,6 +36,7 @@ GAIN_OVER_RIVALS = 0.012  # and the search ends early if the other ingredients c
 
 # The fits that follow the search: their shares of the run's work, and their steps.
 REFIT, REFIT_STEPS = 0.12, 6  # to all the data
+REFIT_RIDGE, REFIT_SLOWDOWN = 0.1, 8  # a lighter ridge is slow to mend what the fold had hidden
 SCALE_UP, SCALE_UP_STEPS = 0.45, (6, 24)  # from a crop to the whole
 SETUP_STEPS = 8  # the work of such a fit's start
 FOLD_STEPS = (10, 40)  # from scratch: as many as the search's fit had, within these

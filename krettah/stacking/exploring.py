@@ -116,10 +116,10 @@ class Exploration:
         running = {search: jobs for search, jobs in asked.items() if jobs is not None}
         results = iter(self._workers.parallel([job for own in running.values() for job in own]))
         for search, jobs in running.items():
-            if search.tunes and not self._reweighed:
-                self._contest.reweigh()
-                self._reweighed = True
             search.take([next(results) for _ in jobs])
+        if not self._reweighed and any(search.tunes for search in running):
+            self._contest.reweigh()
+            self._reweighed = True
         return bool(running)
 
     def _collect(self) -> None:

@@ -13,6 +13,7 @@ from pymanopt_tt.linalg import Array
 _STRATUM_PRIOR = 15.0  # gaps' worth of trust that a stratum is like the next shallower
 _SERIES_PRIOR = 30.0  # and that a series is like the others
 _OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
+_PROTECTED_PRIOR = 0.1  # and that one with weights of its own may yet fail as they do
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _MOST_SERIES = 2000
 # Standard errors by which a series must lose to a baseline, or to any fill, to go its own way.
@@ -124,7 +125,9 @@ def _protect(
     cells = series * STRATA + evidence.strata
     chosen = (np.bincount(cells, excess, count * STRATA) > 0).reshape(count, -1) & losing[:, None]
     counted = weights * chosen.reshape(-1)[cells]
-    own = simplex_weights(_grams(errors, counted, series, count))
+    doubt = _PROTECTED_PRIOR / np.maximum(np.bincount(owner, minlength=count), 1)
+    overall = _grams(errors, weights, 0 * series, 1)
+    own = simplex_weights(_grams(errors, counted, series, count) + doubt[:, None, None] * overall)
     table[chosen] = own[np.nonzero(chosen)[0]]
 
 

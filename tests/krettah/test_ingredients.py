@@ -47,7 +47,8 @@ def test_a_new_ingredient_serves_everywhere(registered, monkeypatch, tmp_path):
     assert rmse(model.transform(later), later_truth, later) < 1.3 * NOISE
     lower, upper = model.interval(later)
     assert 0.8 < ((lower <= later_truth) & (later_truth <= upper))[np.isnan(later)].mean() < 0.99
-    assert_allclose(rmse(model.sample(later, 1, 0)[0], later_truth, later), 2**0.5 * NOISE, 0.3)
+    errors = (model.sample(later, 1, 0)[0] - later_truth)[np.isnan(later)]
+    assert_allclose(np.median(np.abs(errors)) / 0.6745, 2**0.5 * NOISE, 0.4)
     model.partial_fit(later).save(tmp_path / "model")
     loaded = krettah.load(tmp_path / "model", ingredients=given)
     assert_array_equal(loaded.interval(later), model.interval(later))

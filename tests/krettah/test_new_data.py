@@ -106,7 +106,7 @@ def test_one_model_holds_u_and_k_fixed(settings):
     assert_array_equal(model.reconstruct(), before)
 
 
-@pytest.mark.parametrize("settings", [{"split": 2, "time_axis": 1}, {}])
+@pytest.mark.parametrize("settings", [{"split": 2, "time_axis": 1}, {"split": 1}])
 def test_one_model_refuses_where_u_cannot_be_carried_over(settings):
     data = smooth_tensor()[1]
     model = KReTTaH(max_iter=20, **settings).fit(data)

@@ -77,7 +77,7 @@ def paper_loss(model, data):
                         total += model.alpha * model.smoothing / 2 * anp.sum(steps**2)
                     side = side * factor
                 sides.append(side)
-            covariance = rest.pop(0) if model.learn_covariance else model.covariances_[0]
+            covariance = model.covariances_[0] if model.learn_covariance is False else rest.pop(0)
             d = landmarks[:, None] - landmarks
             kernel = anp.exp(-anp.sum((d @ anp.linalg.inv(covariance)) * d, axis=2) / 2)
             x = x + anp.tensordot(anp.dot(sides[0], kernel), sides[1], (split, order - split))

@@ -143,13 +143,13 @@ def test_coordinates_of_a_tensor(tmp_path):
 
 
 def test_markers_of_gaps_and_cells_to_keep(tmp_path):
-    rows = "t,sex,a,b", "0,M,M,-9999.0", "1,M,<5,2", "2,M,-999,3", "3,M,4,5", "4,M,6,m"
-    with pytest.raises(ValueError, match=r"Line 3: '<5' in column 'a'.*--keep-text"):
+    rows = "t,sex,a,b", "0,M,M,-9999.0", "1,M,trace,2", "2,M,-999,3", "3,M,4,5", "4,M,6,m"
+    with pytest.raises(ValueError, match=r"Line 3: 'trace' in column 'a'.*--keep-text"):
         table(tmp_path, *rows, missing_value=["M"])
     source = table(tmp_path, *rows, missing_value=["M", "-9999", "-999"], keep_text=True)
     assert lines(source)[1:] == [
         f"0,M,{FILL},{FILL}",
-        "1,M,<5,2",
+        "1,M,trace,2",
         f"2,M,{FILL},3",
         "3,M,4,5",
         f"4,M,6,{FILL}",

@@ -110,14 +110,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_one_model_resumes_and_refuses_another_fits_checkpoint(tmp_path):
     path = tmp_path / "checkpoint"
-    first = KReTTaH(max_iter=5).fit(DATA, checkpoint=path)
-    second = KReTTaH(max_iter=9).fit(DATA, checkpoint=path)
+    first = KReTTaH(ranks=16, max_iter=5).fit(DATA, checkpoint=path)
+    second = KReTTaH(ranks=16, max_iter=9).fit(DATA, checkpoint=path)
     assert [record["iteration"] for record in second.history_] == list(range(10))
     assert second.history_[5]["seconds"] == first.history_[5]["seconds"]
     assert second.history_[6]["cost"] < first.history_[5]["cost"]
     with pytest.raises(ValueError, match="not a checkpoint of a fit to this data"):
-        KReTTaH().fit(DATA + 1, checkpoint=path)
-    with pytest.raises(ValueError, match=r"ranks=\(16, 16\)"):
+        KReTTaH(ranks=16).fit(DATA + 1, checkpoint=path)
+    with pytest.raises(ValueError, match="ranks=16"):
         KReTTaH(ranks=2).fit(DATA, checkpoint=path)
 
 

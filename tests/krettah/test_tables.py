@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from krettah.cli.flags import with_flags
 from krettah.formats.dataset import ReadOptions
 from krettah.formats.endings import read
 
@@ -172,8 +175,9 @@ def test_plain_matrices(load):
     ],
 )
 def test_ambiguous_and_faulty_tables_are_refused(load, text, message, options):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError) as caught:
         load(text)
+    assert re.search(message, with_flags(str(caught.value)))
     if options:
         assert np.isfinite(load(text, **options).values).all()
 

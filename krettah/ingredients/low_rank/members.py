@@ -27,9 +27,12 @@ class Plan(NamedTuple):
 
     @property
     def steps(self) -> int:
-        sparse = self.trial.specification.hadamard != (1, 1)
-        cold = np.clip(self.trial.steps, *policy.SPARSE_STEPS if sparse else policy.FOLD_STEPS)
-        return policy.REFIT_STEPS if self.warm else int(cold)
+        specification = self.trial.specification
+        if self.warm:
+            slowdown = (policy.REFIT_RIDGE / specification.kernels[0].shrinkage) ** 0.5
+            return int(policy.REFIT_STEPS * np.clip(slowdown, 1, policy.REFIT_SLOWDOWN))
+        sparse = specification.hadamard != (1, 1)
+        return int(np.clip(self.trial.steps, *policy.SPARSE_STEPS if sparse else policy.FOLD_STEPS))
 
 
 class Member(NamedTuple):

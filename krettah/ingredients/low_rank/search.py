@@ -125,6 +125,10 @@ class ModelSearch(Search):
 
         return [Chain(scored(chain.best), list(map(scored, chain.pool))) for chain in chains]
 
+    def reweighed(self) -> None:
+        self._task = self._contest.task
+        self._chains = survivors(self._rescored(self._chains), self._task.shape)
+
     def take(self, results: list[Any]) -> None:
         found = [outcome for outcome in results if outcome is not None]
         self._log([trial for _, log in found for trial in log])
@@ -132,9 +136,6 @@ class ModelSearch(Search):
         if self._round == "scale up":
             self._keep(useful(self._task, [chain.best for chain in chains], len(chains)))
             return
-        if self._task is not self._contest.task:  # the entries have been weighted anew
-            self._task = self._contest.task
-            chains = self._rescored(chains)
         self._chains = survivors(chains, self._task.shape)
         if results:
             self._finished.append(list(policy.ROUNDS)[len(self._finished)])
@@ -157,12 +158,13 @@ class ModelSearch(Search):
         return members
 
     def residuals(self) -> list[Array]:
-        return [_mixed(self._affordable(1.0, 0))]
+        return [_mixed(self._affordable(1.0, 0))] if self._chains else []
 
     def _pays(self) -> bool:
         residuals = self._contest.residuals()
         own, rivals = residuals.pop(self), [each for found in residuals.values() for each in found]
-        return best_mix([*own, *rivals])[0] < (1 - policy.GAIN_OVER_RIVALS) * best_mix(rivals)[0]
+        with_it, without = map(self._contest.mixed_loss, ([*own, *rivals], rivals))
+        return with_it < (1 - policy.GAIN_OVER_RIVALS) * without
 
     def _pruned(self, members: Average) -> Average:
         """Drop the models that gain next to nothing, the costliest first."""
