@@ -21,13 +21,15 @@ Block = dict[str, Any]
 
 _LARGEST_BLOCK = 48  # series that share a model
 _ORDER, _TIMES_PER_TERM = 2, 6
-_POWERS = (1.0, 0.5, 0.25, 0.01)  # of series that are never negative; the last is about a logarithm
+_POWERS = (1.0, 0.7, 0.4, 0.01)  # of series that are never negative; 0.01 is about a logarithm
 _SHIFT = 0.05  # of the mean, added before the power
 _ROUNDS, _SWEEPS = 20, 3
 _BURN_IN = 20
 _SAMPLES, _MOST_VALUES = (40, 200), 4e7
 _SWEEPS_PER_REDRAW = 10  # of the gaps that have no limit
 _TEST_SHARE = (0.02, 0.1)  # of a series' observed values, hidden beyond a nearer limit
+# The tail itself is beyond any test, so the logarithm of a depth is doubted by this much.
+_DOUBT = 0.55
 _FARTHEST = 8.0  # standard deviations
 
 
@@ -113,10 +115,28 @@ def _learn(matrix: Array, limits: Limits, power: float, timed: bool, seed: int) 
     return block | model._asdict()
 
 
+class Sampled(NamedTuple):
+    """A block's censored entries: one row for each sample of their values and nearer limits."""
+
+    where: tuple[Array, ...]
+    values: Array
+    limits: Array
+    floor: Array
+
+    def doubted(self, seed: int) -> Array:
+        """Scale each run's depth beyond its limit by a log-normal factor with a mean of 1."""
+        order = np.lexsort(self.where)
+        starts = np.diff(self.where[0][order] + self.where[1][order] * 2.0**40, prepend=-2) > 1
+        run = np.empty(len(order), int)
+        run[order] = np.cumsum(starts) - 1
+        noise = np.random.default_rng([seed, 1]).standard_normal((len(self.values), starts.sum()))
+        factors = np.exp(_DOUBT * noise - _DOUBT**2 / 2)[:, run]
+        return np.maximum(self.limits + factors * (self.values - self.limits), self.floor)
+
+
 def _samples(
     matrix: Array, limits: Limits, block: Block, timed: bool, seed: int, count: int, sweeps: int = 1
-) -> tuple[tuple[Array, ...], Array]:
-    """Return where the censored entries are, and one row of values for each sample."""
+) -> Sampled:
     chain, model = (
         _Chain(matrix, limits, block, timed, seed),
         Autoregression(block["weights"], block["level"]),
@@ -128,33 +148,38 @@ def _samples(
         [chain.advance(model, sweeps, k * sweeps % _SWEEPS_PER_REDRAW == 0) for k in range(count)]
     )
     low, high = (each[chain.where] for each in limits)
-    reach = (
-        np.abs(np.nan_to_num(chain.limits, posinf=0, neginf=0)).max(axis=1, initial=0) + _FARTHEST
-    )
-    values = _back(np.clip(found, -reach, reach), chain.where[1], block)
-    nearer = np.where(values - low < high - values, low, high)  # mends rounding
-    return chain.where, np.where((values > low) & (values < high), nearer, values)
+    reach = np.abs(np.nan_to_num(chain.limits, posinf=0, neginf=0)).max(axis=1, initial=0)
+    values = _back(np.clip(found, -reach - _FARTHEST, reach + _FARTHEST), chain.where[1], block)
+    nearer = np.where(values - low < high - values, low, high)
+    values = np.where((values > low) & (values < high), nearer, values)  # mends rounding
+    return Sampled(chain.where, values, nearer, block["floor"][chain.where[1]])
 
 
-def _test_error(matrix: Array, limits: Limits, power: float, timed: bool, seed: int) -> float:
-    """Move the limits inwards, and return the error on the observed values that this hides."""
-    nearer, hidden, gaps = list(limits), np.zeros(matrix.shape, bool), np.isnan(matrix)
+def _test(matrix: Array, limits: Limits, power: float, timed: bool, seed: int) -> float:
+    """Move the limits inwards. Return the ranked probability score on what that hides.
+
+    What lies beyond the real limits is known only that far, so the samples are cut off there too.
+    """
+    nearer, gaps = list(limits), np.isnan(matrix)
     for side, sign in enumerate((1, -1)):
         shares = np.mean(gaps & np.isfinite(limits[side]), axis=0)
-        edges = [
-            np.nanquantile(sign * x, np.clip(s, *_TEST_SHARE)) if s else -np.inf
-            for x, s in zip(matrix.T, shares, strict=True)
-        ]
-        hidden |= (beyond := sign * matrix < edges)
-        nearer[side] = np.where(
-            gaps, limits[side], np.where(beyond, sign * np.array(edges), -sign * np.inf)
+        edges = sign * np.array(
+            [
+                np.nanquantile(sign * x, np.clip(s, *_TEST_SHARE)) if s else -np.inf
+                for x, s in zip(matrix.T, shares, strict=True)
+            ]
         )
-    rest, moved = np.where(hidden, np.nan, matrix), (nearer[0], nearer[1])
-    block = _learn(rest, moved, power, timed, seed)
-    where, values = _samples(rest, moved, block, timed, seed, _SAMPLES[0])
-    return float(
-        np.nansum(((values.mean(axis=0) - matrix[where]) / levels(matrix)[2][where[1]]) ** 2)
-    )
+        lost = np.where(gaps, np.isfinite(limits[side]), sign * matrix < sign * edges)
+        nearer[side] = np.where(lost, edges, -sign * np.inf)
+    moved = nearer[0], nearer[1]
+    rest = np.where(is_limited(moved), np.nan, matrix)
+    found = _samples(rest, moved, _learn(rest, moved, power, timed, seed), timed, seed, _SAMPLES[0])
+    (low, high), truth = (each[found.where] for each in limits), matrix[found.where]
+    truth = np.where(np.isnan(truth), np.where(np.isfinite(low), low, high), truth)
+    known, units = np.isinf(low) | np.isinf(high), levels(matrix)[2][found.where[1]]
+    values = np.clip(found.doubted(seed), low, high)
+    apart = np.abs(values - np.roll(values, len(values) // 2, axis=0))
+    return float(np.sum(known * (np.abs(values - truth) - apart / 2) / units))
 
 
 class Tails(NamedTuple):
@@ -186,7 +211,7 @@ def learn(data: Observations, axes: Axes, limits: Limits, seed: int) -> list[Blo
         part, bounds = matrix[:, own], (low[:, own], high[:, own])
         if is_limited(bounds).any():
             powers = _POWERS if (np.nanmin(part, axis=0) >= 0).any() else _POWERS[:1]
-            power = min(powers, key=lambda p: _test_error(part, bounds, p, axes.timed, seed))
+            power = min(powers, key=lambda p: _test(part, bounds, p, axes.timed, seed))
             blocks.append(_learn(part, bounds, power, axes.timed, seed) | {"series": own})
     return blocks
 
@@ -204,9 +229,8 @@ def tails(
     for block in blocks:
         own, sweeps = block["series"], _SWEEPS_PER_REDRAW if draws else 2
         bounds = low[:, own], high[:, own]
-        (times, series), values = _samples(
-            matrix[:, own], bounds, block, axes.timed, seed, count, sweeps
-        )
+        found = _samples(matrix[:, own], bounds, block, axes.timed, seed, count, sweeps)
+        (times, series), values = found.where, found.doubted(seed)
         new = left[times, own[series]]
         left[times, own[series]] = False
         positions.append(places[times, own[series]][new])

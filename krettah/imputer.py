@@ -49,7 +49,7 @@ from krettah.stacking.learning import Learned, learn_stack, provisional
 from krettah.stacking.stack import Stack
 from krettah.stacking.stream import Stream, update
 from krettah.stacking.survey import Survey, is_dense
-from krettah.stacking.uncertainty import Distribution, correlated_scores, distribution
+from krettah.stacking.uncertainty import Distribution, correlated_scores, distribution, with_links
 from krettah.summary import summarize
 from pymanopt_tt.linalg import Array
 
@@ -534,7 +534,10 @@ class Imputer(Fitted):
             tails = self._tails(source, matched, seed, count)
             each = correlated_scores(self.model_, REGISTRY, task, found.centre, count)
             for scores, values in zip(each, tails.samples, strict=True):
-                yield self._wrap(source, matched, tails.put(found.at_scores(scores), values))
+                draw = found.at_scores(scores)
+                if self.model_.restores_links:
+                    draw = with_links(draw, found, self.model_.calibration()[0])
+                yield self._wrap(source, matched, tails.put(draw, values))
 
     def partial_fit(self, data: Any, y: Any = None, *, mask: Any = None) -> Self:
         """Take the next stretch of time, or fit the first.

@@ -1,40 +1,102 @@
 """A fitted `Imputer`, in a few lines of text."""
 
 import textwrap
+from collections.abc import Iterable
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from krettah.core.checks import short_repr
+from krettah.core.gaps import DEPTH_CLASSES, strata
 
 _SHOWN_MODELS = 3
 _SHOWN_SERIES = 12  # of more series, only the range of their errors is given
+_NAMED = 5
 _WIDTH = 96
+_BETTER = 0.02  # a smaller gain over a simple method is a tie
+_POOR = 0.9  # of a series' standard deviation
+_HARD, _NOTABLE = 2.5, 0.15  # times the error beside a reading; and of a standard deviation
 
 
 def _wrapped(text: str, first: str = "") -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent="    ")
 
 
-def series_names(imputer: Any) -> list[str]:
-    """Return a name for each entry of ``series_errors_``, in its order."""
+def series_names(imputer: Any, rows: Iterable[int] | None = None) -> list[str]:
+    """Return a name for some entries of ``series_errors_``, or for all."""
     labels = imputer._labels
     axes = [axis for axis in range(len(labels.shape)) if axis not in labels.free]
-    each = [
-        labels.labels[k] if labels.labels else list(map(str, range(labels.shape[k]))) for k in axes
-    ]
-    return [
-        " ".join(own[i] for own, i in zip(each, index, strict=True))
-        for index in np.ndindex(*map(len, each))
-    ]
+    shape = [labels.shape[axis] for axis in axes]
+
+    def name(row: int) -> str:
+        index = zip(axes, np.unravel_index(row, shape), strict=True)
+        return " ".join(str(labels.labels[k][i] if labels.labels else i) for k, i in index)
+
+    return list(map(name, range(prod(shape)) if rows is None else rows))
 
 
 def shares_text(imputer: Any) -> str:
-    text = ", ".join(f"{name} {share:.0%}" for name, share in imputer.shares_.items())
+    text = ", ".join(f"{name} {share:.0%}" for name, share in imputer.shares_.items() if share)
     if (combiner := imputer.model_.combiner) is not None and combiner.corrections:
         gain = 1 - imputer.estimated_error_ / imputer.ingredient_errors_["mixture"]
         text += f"; a correction from each gap's surroundings removes {gain:.1%} of the error"
     return text
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+
+
+def _doubts(imputer: Any) -> list[str]:
+    """Return what the fill should not be trusted with."""
+    stack, found = imputer.model_, list[str]()
+    if (facts := stack.series) is None or stack.combiner is None or stack.gap_values is None:
+        return found
+    gaps = ~np.isnan(stack.gap_values)
+    gaps.reshape(-1)[imputer._outliers] = False
+    wanted = np.count_nonzero(gaps, axis=tuple(facts.axes.within)).reshape(-1) > 0
+    relative = np.ravel(imputer.series_errors_) / (facts.levels.scale * facts.levels.peak)
+    kinds = {
+        "little better than the series' mean": facts.fitted & (relative > _POOR),
+        "taken from other series alone, as nothing is observed": ~facts.fitted,
+    }
+    for kind, chosen in kinds.items():
+        if len(rows := np.flatnonzero(chosen & wanted)):
+            names = series_names(imputer, rows) if len(wanted) > 1 else ["this series"]
+            found.append(f"The fill is {kind} in {_listed(names)}.")
+    sizes = np.mean([spread.strata for spread in stack.combiner.spreads], axis=0)
+    classes = strata(~gaps, facts.axes)[gaps]
+    counts = np.bincount(classes, minlength=len(sizes))
+    for first, where in (0, "in gaps"), (DEPTH_CLASSES, "in outages of all series"):
+        own = slice(first, first + DEPTH_CLASSES)
+        hard = (sizes[own] > max(_HARD * sizes[0], _NOTABLE)) & (counts[own] > 0)
+        if hard.any() and (depth := 2 ** int(np.argmax(hard)) // 2):
+            found.append(f"Trust it least {where}, over {depth} steps from a reading.")
+        elif hard.any():
+            found.append(f"Trust it least {where}.")
+    return found
+
+
+def verdict(imputer: Any) -> str:
+    """Say in plain words how good the fill is, against what, and what not to trust."""
+    error, simple = imputer.estimated_error_, imputer.baseline_error_
+    if not np.isfinite(error):
+        return "There are too few readings to test the fill. Do not rely on it."
+    gain, rival = 1 - error / (simple or np.inf), f"the best simple method ({imputer.baseline_})"
+    better = simple and gain > _BETTER
+    against = f"{min(gain, 0.99):.0%} less than {rival}" if better else f"no less than {rival}"
+    share = f"{100 * error:.2g}% of" if error < 0.995 else "as much as"
+    opening = f"On readings hidden for a test, the fill is off by {share} the values' size"
+    sentences = [f"{opening}, which is {against}.", *_doubts(imputer)]
+    if len(outliers := imputer._outliers) and (facts := imputer.model_.series) is not None:
+        rows = np.unique(facts.axes.locate(outliers, imputer.model_.shape)[0])
+        where = f" in {_listed(series_names(imputer, rows))}" * (len(facts.fitted) > 1)
+        sentences.append(
+            f"Readings that look wrong were left out of the fit and kept as they are: "
+            f"{len(outliers):,}{where}."
+        )
+    return " ".join(sentences)
 
 
 def _series_line(imputer: Any) -> list[str]:
@@ -57,6 +119,7 @@ def summarize(imputer: Any) -> str:
     if imputer.periods_:
         time += f", with a period of {' and of '.join(map(str, imputer.periods_))} steps"
     lines = [
+        textwrap.fill(verdict(imputer), _WIDTH),
         f"Estimated error (NRMSE): {imputer.estimated_error_:.4g}",
         *_series_line(imputer),
         f"Best simple baseline:    {imputer.baseline_error_:.4g} ({imputer.baseline_})",

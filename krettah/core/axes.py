@@ -36,6 +36,7 @@ class Axes:
         cycle: An axis of days, runs or the like, each repeating the stretch of time; or None.
         periods: In steps of time, shortest first.
         own_levels: Whether each series has a level that its neighbours do not tell.
+        shared: The axes, among several that tell series apart, all along which many gaps run.
     """
 
     order: int
@@ -46,6 +47,7 @@ class Axes:
     cycle: int | None = None
     periods: tuple[int, ...] = ()
     own_levels: bool = True
+    shared: tuple[int, ...] = ()
 
     @property
     def time(self) -> int | None:

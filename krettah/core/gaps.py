@@ -13,6 +13,7 @@ CORRELATED = 0.2  # from here on, a gap at one index makes one at the next notab
 DEPTH_CLASSES = 8  # 1, 2, 3-4, 5-8, 9-16, 17-32, 33-64, and more
 STRATA = 2 * DEPTH_CLASSES
 _OUTAGE = 0.2  # a time is an outage if under this share of the usual number of series is seen
+_SHARED = 0.2  # of the gaps, beyond chance
 _CLASS_OF_DEPTH = np.minimum(
     np.ceil(np.log2(np.arange(1 << 16).clip(1))), DEPTH_CLASSES - 1
 ).astype(np.uint8)
@@ -66,9 +67,26 @@ def share_seen(seen: Array, axes: Axes) -> Array:
     return counts / (np.median(counts[counts > 0]) if counts.any() else 1)
 
 
+def shared_axes(data: Observations, axes: Axes) -> tuple[int, ...]:
+    """Return `Axes.shared`. A band that every sample lacks is an outage, though time goes on."""
+    if len(axes.across) < 2:
+        return ()
+    seen, rate = data.mask(), 1 - data.density
+    gaps = ~seen & live_series(data, axes) & (share_seen(seen, axes) >= _OUTAGE)
+    return tuple(
+        axis
+        for axis in axes.across
+        if np.count_nonzero(gaps & ~seen.any(axis, keepdims=True))
+        > (_SHARED + rate ** (data.shape[axis] - 1)) * np.count_nonzero(gaps)
+    )
+
+
 def strata(seen: Array, axes: Axes) -> Array:
     """Return a class for each entry: its depth within its gap, and whether all series are out."""
     near = [axes.along, *(() if axes.own_levels else axes.spatial)]
     classes = _CLASS_OF_DEPTH[depths(seen, near)] if axes.timed else np.zeros(seen.shape, np.uint8)
-    classes += (share_seen(seen, axes) < _OUTAGE).astype(np.uint8) * np.uint8(DEPTH_CLASSES)
+    out = share_seen(seen, axes) < _OUTAGE
+    for axis in axes.shared:
+        out = out | ~seen.any(axis, keepdims=True)
+    classes += out.astype(np.uint8) * np.uint8(DEPTH_CLASSES)
     return classes

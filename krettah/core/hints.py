@@ -9,6 +9,7 @@ import numpy as np
 from krettah.core.axes import Axes, find_axes
 from krettah.core.containers import Input
 from krettah.core.durations import duration
+from krettah.core.gaps import shared_axes
 from krettah.core.observations import check_mask
 from krettah.core.periods import find_periods
 from pymanopt_tt.linalg import Array
@@ -100,6 +101,7 @@ def axes_of(
     axes = find_axes(data, time_axis, rng, not_time, cycle, samples, named)
     if not axes.timed and source.is_table:
         axes = find_axes(data, None, rng, not_time, cycle, source.row_axis, named)
+    axes = replace(axes, shared=shared_axes(data, axes)) if dense else axes
     if period is None:
         return replace(axes, periods=find_periods(data, axes)) if dense else axes
     periods = _periods(period, source, axes.along)

@@ -57,7 +57,7 @@ class Contest:
 
     def reweigh(self) -> None:
         """Keep hard gaps and freak events, as untuned fits show them, from deciding everything."""
-        task, best = self.task, {}
+        task, best = self.task, dict[bool, Array]()
         for search in self.searches.values():
             for errors in map(np.nan_to_num, search.residuals()):
                 best[search.tunes] = min(best.get(search.tunes, errors), errors, key=np.linalg.norm)

@@ -34,7 +34,9 @@ def first_guess(matrix: Array, timed: bool) -> Array:
     guess[:, :-1] = bridged(matrix) if timed else np.nan_to_num(matrix)
     gaps &= ~gaps.all(axis=1, keepdims=True)
     products, identity = guess.T @ guess, np.eye(guess.shape[1])
-    only = np.pad((~gaps).T.astype(np.float32) @ gaps, (0, 1))  # rows with the first, not the second
+    only = np.pad(
+        (~gaps).T.astype(np.float32) @ gaps, (0, 1)
+    )  # rows with the first, not the second
     variances = np.zeros(len(identity))
     for ridge in _CHAINED_RIDGES:
         for k in np.flatnonzero(gaps.any(axis=0)):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from krettah.core.task import Tuning
-from krettah.ingredients.contest import Candidate, Contest, Job, Search, best_mix
+from krettah.ingredients.contest import Candidate, Contest, Job, Search
 from krettah.ingredients.protocol import Ingredient
 from pymanopt_tt.linalg import Array
 

@@ -16,6 +16,7 @@ from krettah.imputer import Imputer
 from krettah.report.plots import plot_convergence, plot_gaps, plot_series, plot_slice
 from krettah.report.series import SeriesView
 from krettah.report.words import in_words
+from krettah.summary import verdict
 from pymanopt_tt.linalg import Array
 
 _STYLE = """
@@ -201,6 +202,7 @@ def render(
         ("Shape", " × ".join(map(str, before.shape))),
         ("Entries filled", f"{np.count_nonzero(np.isnan(before) & ~np.isnan(filled)):,}"),
     ]
+    opening = [verdict(model)] if isinstance(model, Imputer) else []
     if isinstance(model, Imputer):
         facts += [
             ("Estimated error (NRMSE)", f"{model.estimated_error_:.2%} of the values' size"),
@@ -223,7 +225,7 @@ def render(
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{escape(title)}</h1>{_table(facts)}{_paragraphs(notes)}"
+        f"<h1>{escape(title)}</h1>{_paragraphs(opening)}{_table(facts)}{_paragraphs(notes)}"
         + "".join(f"<h2>{name}</h2>{body}" for name, body in sections.items())
         + "</body></html>\n"
     )

@@ -271,11 +271,12 @@ def _v2_stack(ensemble: Record, flat: bool, seed: int, estimators: list[Record])
         parts += [_v2_part("interpolation", [None], 0.0)] * old["axes"]["timed"]
         series = {key: old[key] for key in ("axes", "levels", "similar", "places")}
         series |= {"fitted": old["fitted_series"], "non_negative": old["non_negative_series"]}
-        series["graph"] = None
+        series |= {"graph": None, "axes": old["axes"] | {"shared": ()}}
         keys = ("weights", "corrections", "step", "spreads", "quantiles", "draw_scale")
         combiner = {key: old[key] for key in keys}
     kept = {"non_negative": ensemble["non_negative"], "gaps": ensemble["gaps"]}
-    whole = {"shape": states[0]["model"]["shape"], "seed": seed, "flat": flat, "screens": False}
+    whole = {"shape": states[0]["model"]["shape"], "seed": seed, "flat": flat}
+    whole |= {"screens": False, "restores_links": False}
     return whole | kept | {"parts": parts, "series": series, "combiner": combiner}
 
 

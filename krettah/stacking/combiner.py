@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from krettah.core.gaps import DEPTH_CLASSES
 from krettah.stacking.context import Features
 from krettah.stacking.evidence import Evidence
 from krettah.stacking.mixture import Mixture, Roles, learn_mixture, mix
@@ -25,6 +26,7 @@ _MANY_TREES = 100
 _GAPS_FOR_CORRECTION = 80
 _ROWS_FOR_CORRECTION = 3000
 _LEAST_GAIN = 0.004  # of the squared error; a smaller one is not worth the trees' time
+_SIGNIFICANCE = 1.3  # standard errors; one gap alone reaches 1
 _LEAVES = 16
 _TOTAL_RATE = 9.0  # the number of trees times their learning rate
 _FASTEST_RATE = 0.2
@@ -44,7 +46,8 @@ class Combiner:
 
     Attributes:
         weights: A `Mixture`'s table.
-        corrections: Their mean, times ``step`` and the size of the error, is added to the mixture.
+        corrections: Their mean, times a step and the size of the error, is added to the mixture.
+        step: One for ordinary gaps and one for outages, or one for all.
         spreads: Their mean is the size of the error.
         quantiles: Of errors over that size, at `krettah.stacking.spread.SCORES`.
         draw_scale: The sizes' own noise widens those quantiles. That keeps intervals honest, but
@@ -53,7 +56,7 @@ class Combiner:
 
     weights: Array
     corrections: list[Trees]
-    step: float
+    step: Array | float
     spreads: list[Spread]
     quantiles: Array
     draw_scale: float
@@ -68,16 +71,26 @@ class Combiner:
         inputs = _tree_inputs(fills, value, features)
         size = np.mean([spread(series, strata, inputs) for spread in self.spreads], axis=0)
         if self.corrections:
-            moves = self.step * np.mean([trees(inputs) for trees in self.corrections], axis=0)
+            steps = np.broadcast_to(self.step, 2)[strata // DEPTH_CLASSES]
+            moves = steps * np.mean([trees(inputs) for trees in self.corrections], axis=0)
             value = value + size * moves
         return value, size
 
 
-def _step(errors: Array, corrections: Array, weights: Array) -> float:
-    """Return the multiple of a correction that best removes the errors; 0 if it gains little."""
-    match, size = weights @ (errors * corrections), weights @ corrections**2
-    step = float(np.clip(match / size, 0, 1)) if size else 0.0
-    return step if step * (2 * match - step * size) > _LEAST_GAIN * (weights @ errors**2) else 0.0
+def _steps(errors: Array, corrections: Array, weights: Array, evidence: Evidence) -> Array:
+    """Return, for ordinary gaps and for outages, the multiple of a correction that does best.
+
+    It is 0 where that gains little, or where too few gaps have shown it.
+    """
+    steps = np.zeros(2)
+    for kind in range(2):
+        own = weights * (evidence.strata // DEPTH_CLASSES == kind)
+        match, size = own @ (errors * corrections), own @ corrections**2
+        step = float(np.clip(match / size, 0, 1)) if size else 0.0
+        gains = np.bincount(evidence.gaps, own * (errors**2 - (errors - step * corrections) ** 2))
+        needed = max(_LEAST_GAIN * (own @ errors**2), _SIGNIFICANCE * float(np.linalg.norm(gains)))
+        steps[kind] = step * (gains.sum() > needed)
+    return steps
 
 
 def _deal(evidence: Evidence, count: int) -> list[tuple[Array, Array]]:
@@ -133,7 +146,7 @@ def learn_combiner(
     inputs = _tree_inputs(fills, mixed, Features(evidence.values, evidence.traits))
     errors = evidence.truth - mixed
     spreads, size = _spreads(evidence, inputs, errors, len(roles.sizes), parallel)
-    corrections, step, corrected = [], 0.0, errors.copy()
+    corrections, step, corrected = [], np.zeros(2), errors.copy()
     enough = len(np.unique(evidence.gaps)) > _GAPS_FOR_CORRECTION
     if n_trees and enough and len(errors) >= _ROWS_FOR_CORRECTION:
         # The trees learn errors relative to their size, which are about equally noisy.
@@ -147,10 +160,13 @@ def learn_combiner(
         for (rows, _), trees in zip(hands, corrections, strict=True):
             moves[rows] = size[rows] * trees(inputs[rows])
         for rows, others in hands:
-            corrected[rows] -= _step(errors[others], moves[others], pooled[others]) * moves[rows]
-        step = _step(errors, moves, pooled)
+            own = _steps(errors, moves, pooled * others, evidence)
+            corrected[rows] -= own[evidence.strata[rows] // DEPTH_CLASSES] * moves[rows]
+        step = _steps(errors, moves, pooled, evidence)
     quantiles = error_quantiles(corrected / size, weights)
     drawn = (weights @ size**2) * np.average((corrected / size) ** 2, weights=weights)
     scale = float(np.clip(np.sqrt(weights @ corrected**2 / (drawn or 1)), _LEAST_DRAW_SCALE, 1))
-    combiner = Combiner(mixture.table, corrections if step else [], step, spreads, quantiles, scale)
+    combiner = Combiner(
+        mixture.table, corrections * bool(step.any()), step, spreads, quantiles, scale
+    )
     return combiner, mixture, errors, corrected

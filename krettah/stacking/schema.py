@@ -1,6 +1,7 @@
 """The records of a stack and a stream; see `krettah.saving.schema`. Ingredients write their own."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from math import prod
 from typing import Any
 
@@ -22,12 +23,12 @@ from krettah.stacking.trees import Trees
 from pymanopt_tt.linalg import Array
 
 _TREES = ("constant", "features", "thresholds", "leaves")
-_AXES = ("order", "along", "timed", "ordered", "spatial", "cycle", "periods", "own_levels")
+_AXES = [each.name for each in fields(Axes)]
 _LEVELS = ("offset", "scale", "peak")
 _SERIES = ("similar", "fitted", "non_negative", "places")
 _COMBINER = ("weights", "step", "quantiles", "draw_scale")
 _PART = ("weights", "share", "settings", "trials")
-_STACK = ("shape", "seed", "flat", "non_negative", "screens")
+_STACK = ("shape", "seed", "flat", "non_negative", "screens", "restores_links")
 _STREAM = ("axis", "window", "latest", "stale", "share", "inflation", "next_time", "time_step")
 
 

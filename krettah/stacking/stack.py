@@ -61,6 +61,7 @@ class Stack:
         gap_values: The fitted tensor's fill, with NaN at its observed entries; or None. Most
             ingredients need the observed entries to give it, and those are not kept.
         screens: Whether wild values in new data are left out. Earlier formats took them as data.
+        restores_links: Whether draws make up for what a fill lacks of the series' correlations.
     """
 
     shape: tuple[int, ...]
@@ -72,6 +73,7 @@ class Stack:
     combiner: Combiner | None = None
     gap_values: Array | None = None
     screens: bool = True
+    restores_links: bool = True
 
     def calibration(self) -> tuple[SeriesFacts, Combiner]:
         if self.series is None or self.combiner is None:

@@ -11,10 +11,13 @@ from krettah.core.gaps import strata
 from krettah.core.task import Task
 from krettah.ingredients.protocol import Ingredient
 from krettah.stacking.spread import SCORES, learn_spread
-from krettah.stacking.stack import Stack
+from krettah.stacking.stack import SeriesFacts, Stack
 from pymanopt_tt.linalg import Array
 
 _COLLINEAR = 1e-4  # of the largest variance among similar series; a direction with less is rounding
+_FEWEST_LINKED = 12  # series; fewer cannot tell a shortfall from chance
+_LINK_ROUNDS, _LINK_SIGNIFICANCE = 3, 3.0
+_LINK_SHARE = 0.5  # of a series' noise, at most
 _ENTRIES_PER_TERM = 4  # a series with fewer has mostly learned from the others
 
 
@@ -93,6 +96,39 @@ class _ParameterNoise:
             noise += slopes[series] * self._values[self._similar[series, k], times]
         own = np.sqrt(1 - self._terms / self._counts) * np.exp(scale / np.sqrt(2 * self._counts))
         return own[series] * scores + noise / np.sqrt(self._counts)[series]
+
+
+def with_links(draw: Array, found: Distribution, facts: SeriesFacts) -> Array:
+    """Move a draw's gaps to follow the similar series as closely as the observed entries do.
+
+    A fill that is shrunk follows them too little, and noise does not mend that. The shortfall is
+    one factor for all series, counts only beyond its standard errors, and is paid for with noise.
+    """
+    axes, levels = facts.axes, facts.levels
+    if len(facts.similar) < _FEWEST_LINKED or not found.sizes.any():
+        return draw
+    unit, gaps = (levels.scale * levels.peak)[:, None], axes.as_matrix(found.sizes > 0)
+    centre, first = (axes.as_matrix(x) / unit for x in (found.centre, draw))
+    values, noise, moved = first, first - centre, np.zeros(gaps.shape)
+    budget = _LINK_SHARE * np.sum(noise**2, axis=1, keepdims=True)
+    for _ in range(_LINK_ROUNDS):
+        centred = values - values.mean(axis=1, keepdims=True)
+        others = centred[facts.similar]
+        seen = others * ~gaps[:, None]
+        grams = seen @ others.mT + np.eye(others.shape[1])
+        line = (np.linalg.solve(grams, seen @ centred[..., None]).mT @ others)[:, 0] * gaps
+        squares, lacks = np.vecdot(line, line), np.vecdot(line, line - centred)
+        lack = lacks.sum() / (squares.sum() or 1)
+        doubt = np.linalg.norm(lacks - lack * squares) / (squares.sum() or 1)
+        if lack <= _LINK_SIGNIFICANCE * doubt:
+            break
+        moved += lack * line
+        moved *= np.sqrt(budget / np.maximum(np.sum(moved**2, 1, keepdims=True), budget + 1e-300))
+        gained = np.vecdot(moved, moved + 2 * (centre - centre.mean(axis=1, keepdims=True)))
+        paid = np.clip(gained[:, None], 0, budget) * _LINK_SHARE / (budget + 1e-300)
+        values = centre + moved + np.sqrt(1 - paid) * noise
+    linked = draw + axes.from_matrix((values - first) * unit, draw.shape).astype(draw.dtype)
+    return np.maximum(linked, found.floor)
 
 
 def correlated_scores(

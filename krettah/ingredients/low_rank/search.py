@@ -9,7 +9,7 @@ import numpy as np
 
 from krettah.core.control import Control
 from krettah.core.task import Tuning
-from krettah.ingredients.contest import Contest, Job, Search, best_mix
+from krettah.ingredients.contest import Contest, Job, Search
 from krettah.ingredients.low_rank.members import Member, candidate
 from krettah.ingredients.low_rank.rounds import round_jobs, survivors
 from krettah.model.specification import Specification
