@@ -1,19 +1,18 @@
 """Minimising any cost with any Pymanopt optimizer, at ranks that adapt."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pymanopt
 from pymanopt.optimizers import ConjugateGradient
 
-from pymanopt_tt.algebra import add, check_cores, ranks_of, round_train, scaled, shape_of
+from pymanopt_tt.algebra import add, check_cores, norm, ranks_of, round_train, scaled, shape_of
 from pymanopt_tt.ambient import Ambient, Train
-from pymanopt_tt.growth import Normal, moved, normal_parts
+from pymanopt_tt.growth import Normal, OfCores, moved, normal_parts, sketch
 from pymanopt_tt.manifold import FixedRankTT, Seed
 from pymanopt_tt.ranks import clip_ranks
+from pymanopt_tt.results import AdaptiveResult, check_limits
 from pymanopt_tt.vectors import Point
 
 MakeProblem = Callable[[FixedRankTT], pymanopt.Problem]
@@ -29,30 +28,12 @@ _SHAKE = 1e-4  # the relative size of a random direction, when no single bond ca
 _COLLAPSED = 1e-3  # of the size at which the latest directions came in
 _ROUNDING = 1e-14
 _COST_NOISE = 1e-12
+_SKETCH_RANK = 4  # it doubles with each round that gains nothing
+_CURVATURE_STEP = 1e-3  # of the point's norm
+_LEAST_SIZE = 1e-9  # of the start's norm; a smaller point is measured as if it were this large
+_LEAP_STEPS = 4.0 ** np.arange(-20, 21)
 _PATIENCE = 5  # rounds with no growth, and with less progress than the next number
 _PROGRESS = 0.02
-
-
-@dataclass(frozen=True)
-class AdaptiveResult:
-    """What `adapt_ranks` found.
-
-    Attributes:
-        point: Left-orthogonal cores.
-        cost, error: There.
-        ranks: All ``N + 1``.
-        converged: Whether the error is within the tolerance.
-        steps: Of the optimizer, over all rounds.
-        history: After each round, a dict of the ``ranks``, ``cost``, ``error`` and ``steps``.
-    """
-
-    point: Point
-    cost: float
-    error: float
-    ranks: tuple[int, ...]
-    converged: bool
-    steps: int
-    history: list[dict[str, Any]]
 
 
 def _spectra(point: Point) -> list[Any]:
@@ -73,13 +54,16 @@ class _Landscape:
         make_problem: MakeProblem,
         error: Callable[[Point], float] | None,
         rng: np.random.Generator,
+        tol: float,
+        size: float,
     ) -> None:
         self._make_problem, self._error, self._rng = make_problem, error, rng
+        self._tol, self._least_size = tol, _LEAST_SIZE * (size or 1)
         self._latest: Any = None
 
     def problem(self, point: Point) -> pymanopt.Problem:
         if self._latest is None or self._latest.manifold.ranks != ranks_of(point):
-            self._latest = self._make_problem(FixedRankTT(shape_of(point), ranks_of(point)))
+            self._latest = self._make_problem(FixedRankTT.through(point))
         return self._latest
 
     def cost(self, point: Point) -> float:
@@ -99,7 +83,9 @@ class _Landscape:
     def shaken(self, point: Point, share: float) -> Point:
         """Add a random train of rank one, which raises every rank that has room."""
         shape, size = shape_of(point), float(np.linalg.norm(point[-1])) or 1.0
-        extra = scaled(FixedRankTT(shape, 1).random_point(self._rng), share * size)
+        extra = scaled(
+            FixedRankTT(shape, 1, dtype=point[0].dtype).random_point(self._rng), share * size
+        )
         ranks = clip_ranks(shape, [rank + 1 for rank in ranks_of(point)[1:-1]])
         return Point(round_train(add(point, extra), ranks))
 
@@ -117,18 +103,50 @@ class _Landscape:
         width = max(int(_GROWTH_SHARE * max(ranks_of(point))), _LEAST_GROWTH)
         return normal_parts(point, gradient, width, self._rng)
 
+    def _sketch(self, point: Point, rank: int) -> list[Any] | None:
+        """Return a train of low rank near the whole gradient, if that can be had."""
+        whole = self._ambient_gradient(point) or OfCores(self.problem(point), point)
+        try:
+            return sketch(whole, point, rank, self._rng)
+        except (NotImplementedError, ValueError):  # the problem takes only points of its manifold
+            return None
+
+    def leap(self, point: Point, rank: int, max_rank: float) -> Point | None:
+        """Step along the sketch, which sees what no change of a few cores does."""
+        if (direction := self._sketch(point, rank)) is None or not (size := norm(direction)):
+            return None
+        wide = ranks_of(add(point, direction))[1:-1]
+        ranks = clip_ranks(shape_of(point), [int(min(each, max_rank)) for each in wide])
+        best, least = None, self.cost(point)
+        least -= _COST_NOISE * abs(least)
+        for step in _LEAP_STEPS * max(norm(point) / size, 1):
+            further = Point(round_train(add(point, scaled(direction, -step)), ranks))
+            if (cost := self.cost(further)) < least:
+                best, least = further, cost
+            elif best is not None or not np.isfinite(cost):
+                break
+        return best and _rounded(best, _ROUNDING)
+
+    def _scale(self, point: Point) -> float:
+        """Return how much the gradient would change over the point's own length."""
+        problem, size = self.problem(point), norm(point)
+        manifold, step = problem.manifold, _CURVATURE_STEP * (size or self._least_size)
+        nearby = manifold.retraction(point, step * manifold.random_tangent_vector(point, self._rng))
+        there = manifold.transport(nearby, point, problem.riemannian_gradient(nearby))
+        change = float(manifold.norm(point, there - problem.riemannian_gradient(point)))
+        return change / step * max(size, self._least_size)
+
     def error(self, point: Point) -> float:
         if self._error is not None:
             return float(self._error(point))
-        # A gradient can be orthogonal to every change of two neighbouring cores, and not be zero.
-        nearby, whole = self.shaken(point, _PROBE), self._ambient_gradient(point)
-        if whole is None:
-            wider = self.tangent_norm(nearby)
-        else:
-            wider = float(
-                np.linalg.norm(list(map(np.linalg.norm, whole.project(nearby).variations)))
+        found = float(np.hypot(self.tangent_norm(point), _norm(self.normals(point))))
+        if found <= self._tol:
+            # A gradient can be orthogonal to every change of two neighbouring cores, and not be 0.
+            whole = self._sketch(point, _SKETCH_RANK)
+            found = max(
+                found, norm(whole) if whole else self.tangent_norm(self.shaken(point, _PROBE))
             )
-        return max(float(np.hypot(self.tangent_norm(point), _norm(self.normals(point)))), wider)
+        return found / min(self._scale(point) or 1, 1)
 
 
 def _norm(normals: Sequence[Normal]) -> float:
@@ -202,17 +220,19 @@ def adapt_ranks(
 
     Each round runs the optimizer at fixed ranks, and rounds away singular values that have
     collapsed. It then grows the bonds at which the gradient's part normal to the manifold is
-    large, by a step along that part. If that stalls, all bonds grow by a random direction. At the
-    end, ranks that the tolerance does not need go.
+    large, by a step along that part. If that stalls, it steps along a sketch of the whole gradient,
+    or else in a random direction. It returns the round with the least error, without the ranks
+    that the tolerance does not need.
 
     Args:
         make_problem: Given a `FixedRankTT`, returns the ``pymanopt.Problem`` on it.
-        start: Cores of any gauge, usually of low ranks.
+        start: Cores of any gauge, usually of low ranks. Complex ones make the manifolds complex.
         optimizer: Its own limits end each round, so keep them short. By default, twenty steps
             of conjugate gradients.
         tol: Stop once the error is at most this.
-        error: A function of the point. By default the norm of the gradient: of its tangent
-            part, and of the leading normal parts.
+        error: A function of the point. By default the norm of the gradient, in and off the
+            tangent space. Where the gradient changes by less than 1 over the point's own length,
+            it is divided by that change, so that a small problem does not pass for a solved one.
         max_rank: The most at any bond.
         max_rounds: The most rounds. They also end when the ranks and the error have stalled.
         random_state: Seeds the search for the normal parts.
@@ -229,24 +249,19 @@ def adapt_ranks(
         >>> adapt_ranks(make_problem, FixedRankTT((5, 6, 7), 1).random_point(1)).ranks
         (1, 2, 3, 1)
     """
-    if not tol >= 0:
-        raise ValueError(f"tol must be zero or more, not {tol!r}")
-    for name, count in (
-        ("max_rank", 1 if max_rank is None else max_rank),
-        ("max_rounds", max_rounds),
-    ):
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"{name} must be a positive integer, not {count!r}")
+    check_limits(tol, max_rank=1 if max_rank is None else max_rank, max_rounds=max_rounds)
     cores, most = check_cores(start), np.inf if max_rank is None else max_rank
     ranks = clip_ranks(shape_of(cores), [int(min(rank, most)) for rank in ranks_of(cores)])
     point, history, steps, smallest = Point(round_train(cores, ranks)), [], 0, 0.0
-    landscape = _Landscape(make_problem, error, np.random.default_rng(random_state))
+    landscape = _Landscape(
+        make_problem, error, np.random.default_rng(random_state), tol, norm(point)
+    )
     optimizer = optimizer or ConjugateGradient(
         max_iterations=_STEPS_PER_ROUND + 1,
         min_gradient_norm=np.finfo(float).tiny ** 0.5,
         verbosity=0,
     )
-    least, widest, idle, shaken = np.inf, 0, 0, False
+    best, least, widest, idle, shaken = point, np.inf, 0, 0, False
     for _ in range(max_rounds):
         with np.errstate(divide="ignore", invalid="ignore"):  # after a zero step, beta is 0 / 0
             result = optimizer.run(landscape.problem(point), initial_point=point, **run_options)
@@ -264,13 +279,17 @@ def adapt_ranks(
         width, progress = sum(ranks_of(point)), reached < (1 - _PROGRESS) * least
         idle = 0 if progress or width > widest else idle + 1
         shaken &= not progress
-        least, widest = min(reached, least), max(width, widest)
+        best = point if reached <= least else best
+        least, widest = min(least, reached), max(width, widest)
         if reached <= tol or idle >= _PATIENCE or len(history) == max_rounds:
             break
-        if idle and not shaken and max(ranks_of(point)) < most:
+        stuck = idle or landscape.tangent_norm(point) <= tol
+        if stuck and (further := landscape.leap(point, _SKETCH_RANK << idle, most)):
+            point, smallest = further, 0.0
+        elif idle and not shaken and max(ranks_of(point)) < most:
             point, smallest, shaken = landscape.shaken(point, _SHAKE), _SHAKE, True
         else:
             point, smallest = _grow(landscape, point, most) or (point, smallest)
     return AdaptiveResult(
-        point, landscape.cost(point), reached, ranks_of(point), reached <= tol, steps, history
+        best, landscape.cost(best), least, ranks_of(best), least <= tol, steps, history
     )

@@ -11,24 +11,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_tt.linalg import Array, dominant_basis, gram_root, qr, split_scale, svd
+from pymanopt_tt.linalg import (
+    Array,
+    adjoint,
+    dominant_basis,
+    gram_root,
+    qr,
+    split_scale,
+    svd,
+    times_power,
+)
 from pymanopt_tt.ranks import Ranks, check_ranks
 
 Cores = Sequence[Array]
 
+_USABLE_RANGE = 0.9  # of the exponents, which leaves room for a core's small entries
 _GATHERED = 1 << 20  # core entries gathered at a time by `entries`
 
 
-def as_real(array: ArrayLike, name: str) -> Array:
-    """Return a finite float32 or float64 array, without copying one that already is."""
+def as_numbers(array: ArrayLike, name: str) -> Array:
+    """Return a finite real or complex array, without copying one in single or double precision."""
     result = np.asarray(array)
-    if result.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {result.dtype}")
-    if result.dtype != np.float32:
-        result = result.astype(np.float64, copy=False)
+    if result.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {result.dtype}")
+    result = _floating(result)
     if not np.isfinite(result).all():
         raise ValueError(f"{name} must be finite; remove the NaN or infinite values")
     return result
+
+
+def _floating(core: Any) -> Any:
+    """Convert lists, integers and other precisions. The arrays of other backends pass."""
+    core = np.asarray(core) if isinstance(core, list | tuple) else core
+    if not isinstance(core, np.ndarray) or core.dtype.char in "fdFD":
+        return core
+    return core.astype(np.complex128 if core.dtype.kind == "c" else np.float64)
 
 
 def as_train(cores: Any) -> Any:
@@ -46,12 +63,13 @@ def as_train(cores: Any) -> Any:
             f"where they meet; got {shapes[:8]}. Convert a dense array, such as an initial_point, "
             "with manifold.to_point(array)"
         )
-    return train
+    converted = list(map(_floating, train))
+    return train if all(a is b for a, b in zip(train, converted, strict=True)) else converted
 
 
 def check_cores(cores: Any) -> list[Array]:
-    """Return a train, or a tangent vector, as finite float cores."""
-    return [as_real(core, "Cores") for core in as_train(cores)]
+    """Return a train, or a tangent vector, as finite cores."""
+    return [as_numbers(core, "Cores") for core in as_train(cores)]
 
 
 def check_indices(indices: ArrayLike, shape: Sequence[int]) -> Array:
@@ -100,6 +118,21 @@ def multiply_right(core: Array, matrix: Array) -> Array:
 def reverse(cores: Cores) -> list[Array]:
     """Return the train of the tensor with its modes in the opposite order."""
     return [core.transpose(2, 1, 0) for core in reversed(cores)]
+
+
+def conjugate(cores: Cores) -> list[Array]:
+    """Return the train of the complex conjugate. Real cores are not copied."""
+    return [core.conj() for core in cores]
+
+
+def dtype_of(cores: Cores) -> Any:
+    return np.result_type(*{core.dtype for core in cores})
+
+
+def in_double(cores: Cores, *others: Array) -> list[Array]:
+    """Return cores in double precision, complex if they or any of the other arrays are."""
+    dtype = np.result_type(float, dtype_of([*cores, *others]))
+    return [core.astype(dtype, copy=False) for core in cores]
 
 
 def to_dense(cores: Sequence[Any]) -> Any:
@@ -152,7 +185,7 @@ def entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
 
 def decompose(array: ArrayLike, ranks: Ranks) -> list[Array]:
     """Return the left-orthogonal cores of the TT-SVD of a dense array."""
-    rest = as_real(array, "The array")
+    rest = as_numbers(array, "The array")
     shape = rest.shape
     bonds = check_ranks(shape, ranks)
     cores = []
@@ -161,15 +194,14 @@ def decompose(array: ArrayLike, ranks: Ranks) -> list[Array]:
         narrow = gram_root(rest.T).T.astype(rest.dtype) if len(rest) < rest.shape[1] else rest
         basis = dominant_basis(narrow, np.eye(narrow.shape[1]), bonds[j + 1])
         cores.append(basis.reshape(bonds[j], size, -1))
-        rest = basis.T @ rest
+        rest = adjoint(basis) @ rest
     return [*cores, rest.reshape(bonds[-2], shape[-1], 1)]
 
 
-def orthogonalize(cores: Cores, center: int = -1) -> list[Array]:
-    """Return the same tensor with cores left-orthogonal before ``center``, right after."""
-    result = list(as_train(cores))
+def _orthogonalized(cores: Cores, center: int) -> tuple[list[Array], int]:
+    """Return the cores, and a power of two that is kept apart so that nothing overflows."""
+    result, exponent = list(as_train(cores)), 0
     center = range(len(result))[center]
-    exponent = 0  # kept apart, so that only a tensor whose own norm overflows does
     for steps in (center, len(result) - 1 - center):
         for j in range(steps):
             basis, upper = qr(left_unfolding(result[j]))
@@ -178,8 +210,46 @@ def orthogonalize(cores: Cores, center: int = -1) -> list[Array]:
             result[j] = basis.reshape(*result[j].shape[:2], -1)
             result[j + 1] = multiply_left(upper, result[j + 1])
         result = reverse(result)
-    result[center] = np.ldexp(result[center], exponent)
-    return [np.ascontiguousarray(core) for core in result]
+    return [np.ascontiguousarray(core) for core in result], exponent
+
+
+def _require_range(core: Array, exponent: int) -> Array:
+    """Return a core times a power of two, if its type can hold that."""
+    info, size = np.finfo(core.dtype), split_scale(core)[1] + exponent
+    if core.any() and not info.minexp < size < info.maxexp:
+        raise OverflowError(
+            f"The result needs a core of size 1e{size * np.log10(2):.0f}, which {core.dtype} "
+            "cannot hold. Scale the input"
+        )
+    return times_power(core, exponent)
+
+
+def orthogonalize(cores: Cores, center: int = -1) -> list[Array]:
+    """Return the same tensor with cores left-orthogonal before ``center``, right after."""
+    result, exponent = _orthogonalized(cores, center)
+    result[center] = times_power(result[center], exponent)
+    return result
+
+
+def normalized(cores: Cores, center: int = -1) -> tuple[list[Array], float]:
+    """Return `orthogonalize` at a norm of 1, and the base-2 logarithm of the tensor's norm."""
+    result, exponent = _orthogonalized(cores, center)
+    core, shift = split_scale(result[center])
+    if not (size := float(np.linalg.norm(core))):
+        return result, -np.inf
+    result[center] = core / size
+    return result, exponent + shift + float(np.log2(size))
+
+
+def restored(cores: Cores, power: float) -> list[Array]:
+    """Multiply by ``2**power``: in the last core or, if that would leave its range, in all."""
+    if power == -np.inf:
+        return scaled(cores, 0.0)
+    whole, result = round(power), scaled(cores, 2.0 ** (power - round(power)))
+    if abs(whole) < np.finfo(result[-1].dtype).maxexp * _USABLE_RANGE:
+        return [*result[:-1], times_power(result[-1], whole)]
+    shares = np.diff(np.linspace(0, whole, len(result) + 1).round().astype(int))
+    return list(map(_require_range, result, shares))
 
 
 def round_train(cores: Cores, ranks: Ranks) -> list[Array]:
@@ -189,7 +259,7 @@ def round_train(cores: Cores, ranks: Ranks) -> list[Array]:
     """
     cores = as_train(cores)
     bonds = check_ranks(shape_of(cores), ranks)
-    dtype = np.result_type(*{core.dtype for core in cores})
+    dtype = dtype_of(cores)
     # weights[j] is, up to scale, the cores after j with their orthonormal part removed.
     weights = [np.ones((1, 1))]
     for core in cores[:0:-1]:
@@ -200,39 +270,56 @@ def round_train(cores: Cores, ranks: Ranks) -> list[Array]:
         matrix = left_unfolding(current)
         basis = dominant_basis(matrix, weights[j], bonds[j + 1])
         result.append(basis.reshape(*current.shape[:2], -1))
-        carry, shift = split_scale(basis.T @ matrix)
+        carry, shift = split_scale(adjoint(basis) @ matrix)
         exponent += shift
         current = multiply_left(carry, following)
-    return [*result, np.ldexp(current, exponent)]
+    return [*result, times_power(current, exponent)]
+
+
+def rank_within(values: Array, error: float) -> int:
+    """Return how many singular values must stay, if the rest may have this norm; at least one."""
+    return max(int(np.sum(np.cumsum(values[::-1] ** 2) > error**2)), 1)
 
 
 def truncate(cores: Cores, tol: float, max_rank: int | None = None) -> list[Array]:
-    """Return the train of least ranks within a relative error, and at most ``max_rank``."""
+    """Round a train to the least ranks within a relative error, and at most ``max_rank``.
+
+    The cores are left-orthogonal, unless the norm is beyond the range of their type.
+    """
     if not tol >= 0 or (max_rank is not None and max_rank < 1):
         raise ValueError("tol must be zero or more, and max_rank positive or None")
-    result = orthogonalize(cores, 0)
-    allowed = (tol * np.linalg.norm(result[0])) ** 2 / (len(result) - 1)
+    result, power = normalized(check_cores(cores), 0)
     for j, core in enumerate(result[:-1]):
         left, values, right = svd(left_unfolding(result[j]))
-        rank = max(int(np.sum(np.cumsum(values[::-1] ** 2) > allowed)), 1)
-        rank = min(rank, max_rank or rank)
+        rank = min(rank_within(values, tol / (len(result) - 1) ** 0.5), max_rank or len(values))
         result[j] = left[:, :rank].reshape(-1, core.shape[1], rank)
         result[j + 1] = multiply_left(values[:rank, None] * right[:rank], result[j + 1])
-    return result
+    return restored(result, power)
 
 
-def scaled(cores: Cores, factor: float) -> list[Array]:
-    """Return the train times a number."""
-    return [*cores[:-1], factor * cores[-1]]
+def scaled(cores: Cores, factor: complex) -> list[Array]:
+    """Return a train, or a tangent vector, times a number."""
+    *rest, last = as_train(cores)
+    return [*rest, factor * last]
 
 
-def norm(cores: Cores) -> float:
-    """Return the Frobenius norm, by orthogonalising, so that a small difference stays accurate."""
+def log_norm(cores: Cores) -> float:
+    """Return the base-2 logarithm of `norm`, which is finite even where that is not."""
+    size, exponent = _split_norm(cores)
+    return exponent + float(np.log2(size)) if size else -np.inf
+
+
+def _split_norm(cores: Cores) -> tuple[float, int]:
     upper, exponent = np.ones((1, 1)), 0
     for core in as_train(cores):
         upper, shift = split_scale(gram_root(left_unfolding(multiply_left(upper, core))))
         exponent += shift
-    return float(np.ldexp(np.linalg.norm(upper), exponent))
+    return float(np.linalg.norm(upper)), exponent
+
+
+def norm(cores: Cores) -> float:
+    """Return the Frobenius norm, by orthogonalising, so that a small difference stays accurate."""
+    return float(np.ldexp(*_split_norm(cores)))
 
 
 def _same_shape(cores_a: Cores, cores_b: Cores) -> tuple[Cores, Cores]:
@@ -265,6 +352,8 @@ def block_core(blocks: Sequence[Sequence[Array | None]]) -> Array:
 def add(cores_a: Cores, cores_b: Cores) -> list[Array]:
     """Return the train of the sum, whose ranks are the sums of the ranks."""
     cores_a, cores_b = _same_shape(cores_a, cores_b)
+    if len(cores_a) == 1:
+        return [cores_a[0] + cores_b[0]]
     inner_cores = zip(cores_a[1:-1], cores_b[1:-1], strict=True)
     return [
         block_core([[cores_a[0], cores_b[0]]]),
@@ -282,10 +371,12 @@ def hadamard(cores_a: Cores, cores_b: Cores) -> list[Array]:
     ]
 
 
-def inner(cores_a: Cores, cores_b: Cores) -> float:
-    """Return the Frobenius inner product of two trains."""
+def inner(cores_a: Cores, cores_b: Cores) -> Any:
+    """Return the Frobenius inner product, in which the first train is conjugated."""
     cores_a, cores_b = _same_shape(cores_a, cores_b)
-    product = np.ones((1, 1))
+    product, exponent = np.ones((1, 1)), 0
     for a, b in zip(cores_a, cores_b, strict=True):
-        product = left_unfolding(a).T @ left_unfolding(multiply_left(product, b))
-    return float(product[0, 0])
+        half, shift = split_scale(left_unfolding(multiply_left(product, b)))
+        product, more = split_scale(adjoint(left_unfolding(a)) @ half)
+        exponent += shift + more
+    return times_power(product, exponent).item()

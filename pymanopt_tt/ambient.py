@@ -13,17 +13,18 @@ from scipy import sparse
 
 from pymanopt_tt.algebra import (
     Cores,
-    as_real,
+    as_numbers,
     block_core,
     check_cores,
     check_indices,
+    conjugate,
     left_unfolding,
     multiply_left,
     multiply_right,
     right_unfolding,
     shape_of,
 )
-from pymanopt_tt.linalg import Array
+from pymanopt_tt.linalg import Array, adjoint
 from pymanopt_tt.sampling import Samples
 from pymanopt_tt.vectors import Point, TangentVector
 
@@ -38,15 +39,21 @@ class Ambient(ABC):
     def contract(self, left: Cores, right: Cores) -> list[Array]:
         """For each mode j, contract with ``left``'s cores before j and ``right``'s after j.
 
-        Result j has shape ``(left rank before j, n_j, right rank after j)``.
+        Nothing is conjugated. Result j has shape ``(left rank before j, n_j, right rank after j)``.
         """
+
+    def seen_from(self, left: Cores, right: Cores) -> list[Array]:
+        """Return `contract` with the conjugates, in the cores' type: real if they are."""
+        dtype, parts = left[0].dtype, self.contract(conjugate(left), conjugate(right))
+        return [(x if dtype.kind == "c" else x.real).astype(dtype, copy=False) for x in parts]
+
+    def seen_at(self, j: int, left: Cores, right: Cores) -> Array:
+        return self.seen_from(left, right)[j]
 
     def project(self, point: Point) -> TangentVector:
         """Return the orthogonal projection on the tangent space."""
         if self._projection is None or self._projection.point is not point:
-            parts = self.contract(point, point.right)
-            parts = [part.astype(point[-1].dtype, copy=False) for part in parts]
-            self._projection = TangentVector.gauged(point, parts)
+            self._projection = TangentVector.gauged(point, self.seen_from(point, point.right))
         return self._projection
 
     def bend(self, vector: TangentVector) -> TangentVector:
@@ -58,7 +65,7 @@ class Ambient(ABC):
         point = vector.point
         left = [block_core([[a, v], [None, a]]) for a, v in zip(point, vector, strict=True)]
         left[0] = left[0][:1]
-        parts = self.contract(left, vector.to_train())
+        parts = self.seen_from(left, vector.to_train())
         result = []
         for j, (core, part) in enumerate(zip(point, parts, strict=True)):
             before, after = core.shape[0], core.shape[2]
@@ -66,7 +73,7 @@ class Ambient(ABC):
             if j > 0:
                 total += part[before:, :, :after]
             if j < len(point) - 1:
-                total += multiply_right(part[:before, :, after:], point.inverse_bonds[j].T)
+                total += multiply_right(part[:before, :, after:], adjoint(point.inverse_bonds[j]))
             result.append(total)
         return TangentVector.gauged(point, result)
 
@@ -133,7 +140,7 @@ class Sum(Ambient):
 
 
 def _sparse(indices: Any, values: Any, shape: Sequence[int]) -> Ambient:
-    indices, values = check_indices(indices, shape), as_real(values, "values")
+    indices, values = check_indices(indices, shape), as_numbers(values, "values")
     if values.shape != (len(indices),):
         raise ValueError(f"values must have shape ({len(indices)},), not {values.shape}")
     if not len(indices):

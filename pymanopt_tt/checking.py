@@ -8,7 +8,7 @@ import pymanopt
 
 from pymanopt_tt.algebra import multiply_left, multiply_right
 from pymanopt_tt.linalg import Array
-from pymanopt_tt.manifold import FixedRankTT
+from pymanopt_tt.manifold import FixedRankTT, normal_sampler
 from pymanopt_tt.vectors import Point
 
 _STEPS = np.logspace(-9, -1, 25)  # relative to the point
@@ -87,7 +87,7 @@ def _regauged(manifold: Any, point: Any, rng: np.random.Generator, orthogonal: b
         return point
     cores = list(point)
     for j, rank in enumerate(manifold.ranks[1:-1]):
-        rotation = -np.linalg.qr(rng.standard_normal((rank, rank)))[0]
+        rotation = -np.linalg.qr(normal_sampler(rng, manifold.is_complex)((rank, rank)))[0]
         change = rotation * (1 if orthogonal else rng.uniform(0.5, 2, rank))
         cores[j], cores[j + 1] = (
             multiply_right(cores[j], change),

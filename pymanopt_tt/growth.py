@@ -6,13 +6,23 @@ iteration, for all bonds at once, without forming it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymanopt_tt.algebra import block_core, left_unfolding, right_unfolding
+from pymanopt_tt.algebra import (
+    Cores,
+    add,
+    block_core,
+    conjugate,
+    left_unfolding,
+    orthogonalize,
+    right_unfolding,
+    shape_of,
+)
 from pymanopt_tt.ambient import Ambient
 from pymanopt_tt.linalg import Array
+from pymanopt_tt.manifold import FixedRankTT, normal_sampler
 from pymanopt_tt.vectors import Point
 
 _ITERATIONS = 2
@@ -60,13 +70,13 @@ def _refined(point: Point, gradient: Ambient, normals: Sequence[Normal]) -> list
         for n, core in zip(normals, point.right[1:], strict=True)
     ]
     wide = [core.transpose(2, 1, 0) for core in _widened(mirrored, rows[::-1])[::-1]]
-    parts = gradient.contract(point, [point[0], *wide])
+    parts = gradient.seen_from(point, [point[0], *wide])
     columns = [
         _complement(basis, left_unfolding(part)[:, basis.shape[1] :])[0]
         for basis, part in zip(lefts, parts, strict=False)
     ]
     none = left_unfolding(point[-1])[:, :0]
-    parts = gradient.contract(_widened(point, [*columns, none]), point.right)
+    parts = gradient.seen_from(_widened(point, [*columns, none]), point.right)
     result = []
     for left, basis, part in zip(columns, rights, parts[1:], strict=True):
         right, upper = _complement(basis, right_unfolding(part)[basis.shape[1] :].T)
@@ -82,10 +92,10 @@ def normal_parts(
 
     ``gradient`` gives the ambient gradient, or one that is right on the directions given to it.
     """
-    normals = []
+    normals, normal = [], normal_sampler(rng, np.iscomplexobj(point[0]))
     for bases in zip(*_bases(point), strict=True):
         count = min(width, *(len(basis) - basis.shape[1] for basis in bases))
-        left, right = (_complement(b, rng.standard_normal((len(b), count)))[0] for b in bases)
+        left, right = (_complement(b, normal((len(b), count)))[0] for b in bases)
         normals.append(Normal(left, np.ones(count), right.T))
     for _ in range(_ITERATIONS):
         normals = _refined(point, gradient(normals), normals)
@@ -112,3 +122,41 @@ def moved(point: Point, normals: Sequence[Normal], step: float) -> list[Array]:
         else:
             cores.append(block_core([[a, begins, None], [None, None, ends], [None, None, b]]))
     return cores
+
+
+class OfCores(Ambient):
+    """A cost's gradient at a point, for a problem that has only derivatives by its cores.
+
+    The point plus a train with one core of zeros is the point. The derivative by that core is the
+    gradient contracted with the train's other cores.
+    """
+
+    def __init__(self, problem: Any, point: Point) -> None:
+        self._problem, self._point = problem, point
+
+    def seen_at(self, j: int, left: Cores, right: Cores) -> Array:
+        zeros = np.zeros((left[j].shape[0], left[j].shape[1], right[j].shape[2]), left[j].dtype)
+        cores = add(self._point, [*left[:j], zeros, *right[j + 1 :]])
+        part = self._problem.euclidean_gradient(cores)[j]
+        if np.shape(part) != cores[j].shape:
+            raise NotImplementedError
+        return np.asarray(part)[-len(zeros) :, :, -zeros.shape[2] :]
+
+    def contract(self, left: Cores, right: Cores) -> list[Array]:
+        return [self.seen_at(j, conjugate(left), conjugate(right)) for j in range(len(left))]
+
+
+def sketch(gradient: Ambient, like: Point, rank: int, rng: np.random.Generator) -> list[Array]:
+    """Return a gradient's projection on a train of low rank, by two randomised TT-SVDs.
+
+    Each core is found given those before it, so the result does not fade with the order.
+    """
+    train: Cores = FixedRankTT(shape_of(like), rank, dtype=like[0].dtype).random_point(rng)
+    for _ in range(_ITERATIONS):
+        right = orthogonalize(train, 0)
+        train = list(right)
+        for j in range(len(train)):
+            part = gradient.seen_at(j, train, right)
+            basis = part if j == len(train) - 1 else np.linalg.qr(left_unfolding(part))[0]
+            train[j] = basis.reshape(part.shape)
+    return list(train)

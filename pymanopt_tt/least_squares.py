@@ -6,7 +6,6 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers import ConjugateGradient
 
-from pymanopt_tt.algebra import ranks_of
 from pymanopt_tt.ambient import Sparse
 from pymanopt_tt.linalg import Array, dot
 from pymanopt_tt.line_search import QuadraticStep
@@ -43,17 +42,17 @@ class LeastSquares:
 
     def _curvature(self, point: Point, direction: TangentVector, cost: float) -> float:
         sampled = self.samples.entries(direction.to_train())
-        return sampled @ sampled + self.ridge * sum(
+        return dot(sampled, sampled) + self.ridge * sum(
             dot(part, part) for part in direction.variations
         )
 
     def descend(self, point: Point, steps: int, stall: float) -> Point:
         """Take up to ``steps`` steps, or until three in a row gain under ``stall`` of the cost."""
-        manifold = FixedRankTT(self.shape, ranks_of(point))
+        manifold = FixedRankTT.through(point)
 
         @pymanopt.function.numpy(manifold)
         def cost(*cores: Array) -> float:
-            return (self.misfit(cores) ** 2 + self.ridge * float(np.sum(cores[-1] ** 2))) / 2
+            return (self.misfit(cores) ** 2 + self.ridge * dot(cores[-1], cores[-1])) / 2
 
         @pymanopt.function.numpy(manifold)
         def gradient(*cores: Array) -> TangentVector:

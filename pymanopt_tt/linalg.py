@@ -23,10 +23,15 @@ def _row_blocks(matrix: Array) -> list[slice]:
     return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
 
+def adjoint(matrix: Array) -> Array:
+    """Return the conjugate transpose, which is a view if the matrix is real."""
+    return matrix.conj().T
+
+
 def dot(array_a: Array, array_b: Array) -> float:
-    """Return the Frobenius inner product, adding up short runs of entries in float64."""
-    a, b, run = array_a.ravel(), array_b.ravel(), 1 << 15
-    return sum(float(a[i : i + run] @ b[i : i + run]) for i in range(0, len(a), run))
+    """Return the real part of the Frobenius inner product, adding up short runs in float64."""
+    a, b, run = array_a.ravel().conj(), array_b.ravel(), 1 << 15
+    return sum(float((a[i : i + run] @ b[i : i + run]).real) for i in range(0, len(a), run))
 
 
 def _gram(matrix: Array) -> Array:
@@ -39,7 +44,8 @@ def _gram(matrix: Array) -> Array:
 
 
 def _is_tall(matrix: Array) -> bool:
-    return matrix.size >= _MIN_GRAM_SIZE and len(matrix) >= matrix.shape[1]
+    real = matrix.dtype.kind == "f"
+    return real and matrix.size >= _MIN_GRAM_SIZE and len(matrix) >= matrix.shape[1]
 
 
 def _cholesky(matrix: Array) -> tuple[Array, Array]:
@@ -111,11 +117,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def gram_root(matrix: Array) -> Array:
-    """Return a float64 matrix R, no taller than wide, with ``R.T @ R == matrix.T @ matrix``."""
+    """Return a matrix in double precision, no taller than wide, with the same Gram matrix."""
     if matrix.dtype == np.float32 and _is_tall(matrix):
         upper, norms = _cholesky(matrix)
         return upper * norms
-    matrix = matrix.astype(np.float64, copy=False)
+    matrix = matrix.astype(np.result_type(matrix, np.float64), copy=False)
     return matrix if len(matrix) <= matrix.shape[1] else np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
@@ -129,7 +135,7 @@ def dominant_basis(matrix: Array, weight: Array, rank: int) -> Array:
         if matrix.dtype == np.float32:
             weight = weight @ np.linalg.eigh(small.T @ small)[1][:, ::-1][:, :rank]
         else:
-            weight = weight @ svd(small)[2][:rank].T
+            weight = weight @ adjoint(svd(small)[2][:rank])
     mixing = np.zeros((matrix.shape[1], rank), matrix.dtype)
     mixing[:, : weight.shape[1]] = weight
     return qr(matrix @ mixing)[0]
@@ -140,10 +146,18 @@ def pseudo_inverse(matrix: Array) -> Array:
     left, values, right = np.linalg.svd(matrix)
     precision = np.finfo(matrix.dtype)
     kept = values > max(64 * precision.eps * values[0], np.sqrt(precision.tiny))
-    return (right[kept].T / values[kept]) @ left[:, kept].T
+    return (adjoint(right[kept]) / values[kept]) @ adjoint(left[:, kept])
+
+
+def times_power(array: Array, exponent: int) -> Array:
+    """Multiply by a power of two, without rounding."""
+    if array.dtype.kind != "c":
+        return np.ldexp(array, exponent)
+    parts = np.ascontiguousarray(array).view(array.real.dtype)
+    return np.ldexp(parts, exponent).view(array.dtype).reshape(array.shape)
 
 
 def split_scale(matrix: Array) -> tuple[Array, int]:
     """Write a matrix as ``scaled * 2**exponent`` with entries below 1, without rounding."""
     exponent = int(np.frexp(np.abs(matrix).max())[1])
-    return np.ldexp(matrix, -exponent), exponent
+    return times_power(matrix, -exponent), exponent

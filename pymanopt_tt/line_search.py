@@ -21,8 +21,6 @@ class QuadraticStep:
             the cost along the straight line.
         done: Says whether a point is good enough.
         stall: The run ends after three steps in a row that gain under this share of the cost.
-        noise: The share of the cost by which a step may seem to raise it. Near the minimum the
-            gains are lost in the cost's rounding, while the gradient still shows the way.
     """
 
     def __init__(
@@ -30,14 +28,13 @@ class QuadraticStep:
         curvature: Callable[[Point, TangentVector, float], float],
         done: Callable[[Point], bool] = lambda point: False,
         stall: float = -np.inf,
-        noise: float = 0.0,
     ) -> None:
-        self._curvature, self._done, self._stall, self._noise = curvature, done, stall, noise
+        self._curvature, self._done, self._stall = curvature, done, stall
         self._stalled = 0
 
     def __deepcopy__(self, memo: Any) -> "QuadraticStep":
         # The optimizer copies its line searcher for each run, and the data needs no copy.
-        return QuadraticStep(self._curvature, self._done, self._stall, self._noise)
+        return QuadraticStep(self._curvature, self._done, self._stall)
 
     def search(
         self,
@@ -54,7 +51,7 @@ class QuadraticStep:
         for _ in range(_HALVINGS if np.isfinite(step) else 0):
             moved = manifold.retraction(point, step * direction)
             gain = cost - objective(moved)
-            if gain + self._noise * abs(cost) >= -_SUFFICIENT * step * slope:
+            if gain >= -_SUFFICIENT * step * slope:
                 self._stalled = self._stalled + 1 if gain < self._stall * abs(cost) else 0
                 return step * float(manifold.norm(point, direction)), moved
             step /= 2

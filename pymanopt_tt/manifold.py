@@ -13,19 +13,21 @@ from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tt.algebra import (
     add,
-    as_train,
+    as_numbers,
     check_cores,
     decompose,
+    dtype_of,
     left_unfolding,
     multiply_right,
     norm,
     orthogonalize,
+    ranks_of,
     round_train,
     scaled,
     shape_of,
 )
 from pymanopt_tt.ambient import Ambient, Sum, Train, as_ambient
-from pymanopt_tt.linalg import Array, dot, qr
+from pymanopt_tt.linalg import Array, adjoint, dot, qr
 from pymanopt_tt.ranks import Ranks, check_ranks, check_shape, manifold_dimension
 from pymanopt_tt.vectors import Point, TangentVector
 
@@ -36,7 +38,7 @@ def tt_svd(array: ArrayLike, ranks: Ranks) -> Point:
     """Approximate a dense array by a tensor train.
 
     Args:
-        array: A real array with at least two axes. float32 stays float32.
+        array: A real or complex array with at least two axes. Single precision stays so.
         ranks: As for `FixedRankTT`.
 
     Returns:
@@ -46,10 +48,12 @@ def tt_svd(array: ArrayLike, ranks: Ranks) -> Point:
     return Point(decompose(array, ranks))
 
 
-def _normal_sampler(random_state: Seed) -> Any:
+def normal_sampler(random_state: Seed, is_complex: bool) -> Any:
+    """Return a function from a shape to normal numbers."""
     # Without a seed, follow Pymanopt's manifolds, which `np.random.seed` controls.
     source = np.random if random_state is None else np.random.default_rng(random_state)
-    return source.standard_normal
+    normal = source.standard_normal
+    return (lambda *shape: normal(*shape) + 1j * normal(*shape)) if is_complex else normal
 
 
 def _orthographic(vector: TangentVector) -> list[Array] | None:
@@ -62,7 +66,7 @@ def _orthographic(vector: TangentVector) -> list[Array] | None:
     cores = [point[-1] + last]
     sketches = TangentVector(point, [*variations, cores[0]]).local_parts()
     for j in range(len(point) - 2, -1, -1):
-        bond = left_unfolding(point[j]).T @ left_unfolding(sketches[j])
+        bond = adjoint(left_unfolding(point[j])) @ left_unfolding(sketches[j])
         if not np.linalg.cond(bond) * np.finfo(bond.dtype).eps < 1:
             return None
         cores.insert(0, point[j] + multiply_right(variations[j], np.linalg.inv(bond)))
@@ -85,10 +89,13 @@ class FixedRankTT(Manifold):
         ranks: One integer, used wherever the shape allows that much; or the ``N - 1`` inner
             ranks; or all ``N + 1``. An infeasible sequence is refused.
         retraction: "svd" for the TT-SVD, or "orthographic". `retraction` compares them.
+        dtype: ``float``, or ``complex`` for complex entries. The metric is then the real part of
+            the inner product, as on Pymanopt's complex manifolds.
 
     Attributes:
         shape: The mode sizes.
         ranks: All ``N + 1`` ranks.
+        is_complex: Whether the entries are.
 
     Example:
         >>> manifold = FixedRankTT((10, 12, 14), ranks=3)
@@ -96,16 +103,34 @@ class FixedRankTT(Manifold):
         ((1, 3, 3, 1), 162)
     """
 
-    def __init__(self, shape: Sequence[int], ranks: Ranks, retraction: str = "svd") -> None:
+    def __init__(
+        self, shape: Sequence[int], ranks: Ranks, retraction: str = "svd", dtype: Any = float
+    ) -> None:
+        if np.dtype(dtype).kind not in "fc":
+            raise ValueError(f"dtype must be float or complex, not {dtype!r}")
+        self.is_complex = np.dtype(dtype).kind == "c"
         if retraction not in ("svd", "orthographic"):
             raise ValueError(f"retraction must be 'svd' or 'orthographic', not {retraction!r}")
         self._orthographic = retraction == "orthographic"
         self.shape = check_shape(shape)
         self.ranks = check_ranks(self.shape, ranks)
         self._core_shapes = list(zip(self.ranks[:-1], self.shape, self.ranks[1:], strict=True))
-        name = f"Manifold of tensor trains of shape {self.shape} and ranks {self.ranks}"
-        dimension = manifold_dimension(self.shape, self.ranks)
+        kind = "complex " * self.is_complex
+        name = f"Manifold of {kind}tensor trains of shape {self.shape} and ranks {self.ranks}"
+        dimension = manifold_dimension(self.shape, self.ranks) * (1 + self.is_complex)
         super().__init__(name, dimension, point_layout=len(self.shape))
+
+    @classmethod
+    def through(cls, cores: Sequence[Array]) -> "FixedRankTT":
+        """Return the manifold of these cores' shape, ranks and kind of entries."""
+        return cls(shape_of(cores), ranks_of(cores), dtype=dtype_of(cores))
+
+    def _of_its_kind(self, arrays: Sequence[Array]) -> list[Array]:
+        """Return arrays in one type, which is complex if and only if the manifold is."""
+        dtype = np.result_type(dtype_of(arrays), np.complex64 if self.is_complex else np.float32)
+        if dtype.kind == "c" and not self.is_complex:
+            raise ValueError("The entries are complex; use FixedRankTT(..., dtype=complex)")
+        return [array.astype(dtype, copy=False) for array in arrays]
 
     @property
     def typical_dist(self) -> float:
@@ -119,24 +144,30 @@ class FixedRankTT(Manifold):
         shape = source.shape if dense else shape_of(source)
         if shape != self.shape:
             raise ValueError(f"The tensor must have shape {self.shape}, not {shape}")
-        return Point((decompose if dense else round_train)(source, self.ranks))
+        if dense:
+            return Point(
+                decompose(self._of_its_kind([as_numbers(source, "The array")])[0], self.ranks)
+            )
+        return Point(round_train(self._of_its_kind(source), self.ranks))
 
     def check_point(self, cores: Sequence[Any]) -> Point:
         """Return these very cores as a point, or raise ValueError if they are not one."""
         point = Point.find(cores)
         arrays = check_cores(cores) if point is None else point
         fits = [core.shape for core in arrays] == self._core_shapes
-        if fits and point is not None:
+        if fits and point is not None and (point[0].dtype.kind == "c") == self.is_complex:
             return point
         for matrix in map(left_unfolding, arrays[:-1]):
             tolerance = 1e3 * np.finfo(matrix.dtype).eps
-            fits = fits and np.allclose(matrix.T @ matrix, np.eye(matrix.shape[1]), 0, tolerance)
+            fits = fits and np.allclose(
+                adjoint(matrix) @ matrix, np.eye(matrix.shape[1]), 0, tolerance
+            )
         if not fits:
             raise ValueError(
                 f"A point must be left-orthogonal cores of shapes {self._core_shapes}. "
                 "Convert other cores with manifold.to_point(cores)"
             )
-        return Point(arrays)
+        return Point(self._of_its_kind(arrays))
 
     def tangent_vector(self, point: Sequence[Any], velocities: Sequence[Any]) -> TangentVector:
         """Return the tangent vector along which a point's cores move at these velocities.
@@ -185,7 +216,7 @@ class FixedRankTT(Manifold):
 
     def dist(self, point_a: Sequence[Any], point_b: Sequence[Any]) -> float:
         """Return the Frobenius distance, which bounds the geodesic distance from below."""
-        return norm(add(point_a, scaled(as_train(point_b), -1)))
+        return norm(add(point_a, scaled(point_b, -1)))
 
     def projection(self, point: Sequence[Any], vector: Any) -> TangentVector:
         """Project a tensor orthogonally on the tangent space.
@@ -236,7 +267,9 @@ class FixedRankTT(Manifold):
     @staticmethod
     def _from_core_derivatives(point: Point, derivatives: Sequence[Array]) -> TangentVector:
         pairs = zip(derivatives, point.inverse_bonds, strict=True)
-        parts = [multiply_right(np.asarray(part, bond.dtype), bond.T) for part, bond in pairs]
+        parts = [
+            multiply_right(np.asarray(part, bond.dtype), adjoint(bond)) for part, bond in pairs
+        ]
         return TangentVector.gauged(point, parts)
 
     def euclidean_to_riemannian_gradient(
@@ -320,15 +353,15 @@ class FixedRankTT(Manifold):
 
     def random_point(self, random_state: Seed = None) -> Point:
         """Return a random point of norm 1. Without a seed, NumPy's global generator is used."""
-        normal = _normal_sampler(random_state)
+        normal = normal_sampler(random_state, self.is_complex)
         bases = [qr(left_unfolding(normal(shape)))[0] for shape in self._core_shapes]
-        bases[-1] = bases[-1] * np.sign(normal())  # QR fixes a sign
+        bases[-1] = bases[-1] * np.sign(normal())  # QR fixes a sign or a phase
         return Point(list(map(np.reshape, bases, self._core_shapes)))
 
     def random_tangent_vector(
         self, point: Sequence[Any], random_state: Seed = None
     ) -> TangentVector:
         """Return a uniformly random tangent vector of norm 1."""
-        base, normal = self.check_point(point), _normal_sampler(random_state)
+        base, normal = self.check_point(point), normal_sampler(random_state, self.is_complex)
         vector = TangentVector.gauged(base, [normal(c.shape).astype(c.dtype) for c in base])
         return vector / self.norm(base, vector)

@@ -4,10 +4,11 @@ Core ``j`` has shape ``(r_j, rows_j, columns_j, r_(j+1))``. The matrix acts on a
 in C order, so one with ranks 1 is the Kronecker product of its cores.
 """
 
+import sys
 from collections.abc import Sequence
 from itertools import pairwise
 from math import prod
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from scipy import sparse
 from pymanopt_tt.algebra import (
     Cores,
     add,
-    as_real,
+    as_numbers,
     as_train,
     check_cores,
+    conjugate,
+    log_norm,
     reverse,
     shape_of,
     to_dense,
@@ -31,20 +34,26 @@ from pymanopt_tt.linalg import Array
 
 _SPARSE = 0.05  # a core with fewer nonzeros than this share is applied as a sparse matrix
 _ROUNDING = 1e-14
+_ASYMMETRY = 1e-9
 
 
 def _matrix(matrix: Any, name: str) -> Array:
-    array = as_real(matrix.toarray() if sparse.issparse(matrix) else matrix, name)
+    array = as_numbers(matrix.toarray() if sparse.issparse(matrix) else matrix, name)
     if array.ndim != 2:
         raise ValueError(f"{name} must be a matrix, not of shape {array.shape}")
     return array
 
 
+def _autograd_conj(core: Any) -> Any:
+    return sys.modules["autograd.numpy"].conj(core)
+
+
 class Operator:
     """A matrix in train form, also known as a matrix product operator.
 
-    It supports ``a + b``, ``a - b``, ``2 * a``, ``a.T``, and ``a @ b`` with another operator, a
-    train or a tangent vector. Ranks add in sums and multiply in products; `round` lowers them.
+    It supports ``a + b``, ``a - b``, ``2 * a``, ``a.T``, ``a.H``, and ``a @ b`` with another
+    operator, a train or a tangent vector. Ranks add in sums and multiply in products; `round`
+    lowers them. Entries may be complex.
 
     Args:
         cores: Arrays of shapes ``(r_j, rows_j, columns_j, r_(j+1))``, with ``r_0 = r_N = 1``.
@@ -63,7 +72,7 @@ class Operator:
     __array_ufunc__ = None  # makes `np.float64(2) * operator` call `__rmul__`
 
     def __init__(self, cores: Sequence[ArrayLike]) -> None:
-        self.cores = [as_real(core, "Cores") for core in cores]
+        self.cores = [as_numbers(core, "Cores") for core in cores]
         shapes = [core.shape for core in self.cores]
         if (
             len(shapes) < 2
@@ -154,7 +163,8 @@ class Operator:
                 raise ValueError(
                     f"All matrices on mode {len(cores)} must be square, and of one size"
                 )
-            core = np.zeros((len(before) + 2, *site.shape, len(after) + 2))
+            dtype = np.result_type(float, site, *ending, *beginning)
+            core = np.zeros((len(before) + 2, *site.shape, len(after) + 2), dtype)
             core[0, :, :, 0] = core[-1, :, :, -1] = np.eye(len(site))
             core[:-1, :, :, -1] = [site, *ending]
             for k, matrix in enumerate(beginning, 1):
@@ -193,6 +203,24 @@ class Operator:
         """The transpose."""
         return Operator([core.swapaxes(1, 2) for core in self.cores])
 
+    @cached_property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return Operator([core.swapaxes(1, 2).conj() for core in self.cores])
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether it equals `H`, to within rounding."""
+        if self.row_shape != self.column_shape:
+            return False
+        difference = log_norm((self - self.H)._as_train())
+        return bool(difference <= log_norm(self._as_train()) + np.log2(self._rounding))
+
+    @property
+    def _rounding(self) -> float:
+        coarsest = max(np.finfo(core.dtype).eps for core in self.cores)
+        return max(_ASYMMETRY, 10 * len(self.cores) * float(coarsest))
+
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
             return NotImplemented
@@ -200,10 +228,11 @@ class Operator:
             raise ValueError(f"Operators must have the same shapes to be added: {self}, {other}")
         return self._like(add(self._as_train(), other._as_train()))
 
-    def __mul__(self, scalar: float) -> "Operator":
-        if not isinstance(scalar, Real):
+    def __mul__(self, scalar: complex) -> "Operator":
+        if not isinstance(scalar, Complex):
             return NotImplemented
-        return Operator([*self.cores[:-1], float(scalar) * self.cores[-1]])
+        factor = float(scalar) if isinstance(scalar, Real) else complex(scalar)
+        return Operator([*self.cores[:-1], factor * self.cores[-1]])
 
     __rmul__ = __mul__
 
@@ -286,7 +315,7 @@ class Operator:
         return _Product(self, train)
 
     def quadratic_form(self, cores: Sequence[Any], others: Sequence[Any] | None = None) -> Any:
-        """Return ``<x, A x>``, or ``<x, A y>`` given the cores of y.
+        """Return ``<x, A x>``, or ``<x, A y>`` given the cores of y. x is conjugated.
 
         Differentiable with respect to the cores under autograd, JAX and PyTorch.
         """
@@ -295,14 +324,18 @@ class Operator:
         self._require_columns(shape_of(right))
         self.T._require_columns(shape_of(left))
         if all(isinstance(core, np.ndarray) for core in (*left, *right)):
-            return self.sweep(left, right)[1][-1].reshape(())[()]
+            return self.sweep(conjugate(left), right)[1][-1].reshape(())[()]
         tensors = [core for core in (*left, *right) if hasattr(core, "new_tensor")]
 
-        def constant(array: Any) -> Any:
-            return (
-                tensors[0].new_tensor(array) if tensors and isinstance(array, np.ndarray) else array
-            )
+        is_complex = any("complex" in str(core.dtype) for core in (*left, *right, *self.cores))
 
+        def constant(array: Any) -> Any:
+            if tensors and isinstance(array, np.ndarray):
+                return (tensors[0] * (1 + 0j) if is_complex else tensors[0]).new_tensor(array)
+            return array * (1 + 0j) if is_complex else array
+
+        if is_complex:  # only autograd's arrays have no such method
+            left = [core.conj() if hasattr(core, "conj") else _autograd_conj(core) for core in left]
         environment = constant(np.ones((1, 1)))
         for a, own, b in zip(map(constant, left), self.cores, map(constant, right), strict=True):
             matrix = constant(own.transpose(1, 3, 0, 2).reshape(own.shape[1] * own.shape[3], -1))

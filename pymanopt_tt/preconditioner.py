@@ -10,24 +10,27 @@ core's variation alone, where the operator is a Kronecker sum. Two things differ
   That is exact for a Kronecker sum or product, and positive for every positive operator.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymanopt_tt.algebra import left_unfolding, multiply_left, multiply_right, reverse
-from pymanopt_tt.linalg import Array
+from pymanopt_tt.algebra import conjugate, left_unfolding, multiply_left, multiply_right, reverse
+from pymanopt_tt.linalg import Array, adjoint
 from pymanopt_tt.operators import Operator
 from pymanopt_tt.vectors import Point, TangentVector
 
 _GAP_SHARE = 0.05  # of a block's least gap, kept on the diagonal when an eigenvalue is taken off
+_SKEW = 0.618  # any number that is unlikely to make eigenvalues meet
 _FLOOR = 1e-13  # of a block's largest value
 
 
 def _eigenbasis(stack: Array, weights: Array) -> tuple[Array, Array]:
     """Return the eigenvectors of a weighted sum of matrices, and each matrix's diagonal in them."""
     mean = np.tensordot(weights, stack, weights.ndim)
-    vectors = np.linalg.eigh(mean + mean.T)[1]
-    return vectors, np.sum(vectors * (stack @ vectors), axis=-2)
+    # The skew part counts too, since a factor i can move between the terms of a product.
+    skew = 1j * _SKEW * (mean - adjoint(mean)) if np.iscomplexobj(mean) else 0
+    vectors = np.linalg.eigh(mean + adjoint(mean) + skew)[1]
+    return vectors, np.sum(vectors.conj() * (stack @ vectors), axis=-2)
 
 
 class Modes:
@@ -52,22 +55,36 @@ class Modes:
         self.bases, self.diagonals = zip(*found, strict=True)
 
 
+def diagonal_block(modes: Modes, j: int, before: Array, after: Array) -> tuple[list[Array], Array]:
+    """Return a basis for each index of core j, and the diagonal of its block in them."""
+    before, after, own = before.swapaxes(0, 1), after.swapaxes(0, 1), modes.diagonals[j]
+    means = own.mean(axis=2)
+    traces = [np.trace(x, axis1=1, axis2=2) / x.shape[1] for x in (before, after)]
+    first, left = _eigenbasis(before, means @ traces[1])
+    last, right = _eigenbasis(after, traces[0] @ means)
+    return [first, modes.bases[j], last], np.tensordot(left, own, (0, 0)).swapaxes(1, 2) @ right
+
+
+def rotated(bases: Sequence[Array], core: Array) -> Array:
+    """Multiply a matrix into each of a core's three indices."""
+    return bases[1] @ multiply_left(bases[0], multiply_right(core, bases[2].T))
+
+
 def _block_solver(
     bases: list[Array], diagonal: Array, shared: Array | None
 ) -> Callable[[Array], Array]:
     """Invert a block that is diagonal in three bases, less its inverse on the span of a core."""
-    first, middle, last = bases
-    columns = left_unfolding(diagonal)
+    inverses, columns = list(map(adjoint, bases)), left_unfolding(diagonal)
     if shared is not None:  # one small matrix for each last index
-        span = left_unfolding(middle.T @ multiply_left(first.T, shared))
-        grams = span.T @ (columns.T[:, :, None] * span)
+        span = left_unfolding(inverses[1] @ multiply_left(inverses[0], shared))
+        grams = adjoint(span) @ (columns.T[:, :, None] * span)
 
     def solve(part: Array) -> Array:
-        rotated = left_unfolding(middle.T @ multiply_left(first.T, multiply_right(part, last)))
-        solved = rotated / columns
+        right = left_unfolding(rotated(inverses, part))
+        solved = right / columns
         if shared is not None:
-            solved -= span @ np.linalg.solve(grams, (rotated.T @ span)[:, :, None])[:, :, 0].T
-        return multiply_left(first, multiply_right(middle @ solved.reshape(part.shape), last.T))
+            solved -= span @ np.linalg.solve(grams, (right.T @ span.conj())[:, :, None])[:, :, 0].T
+        return rotated(bases, solved.reshape(part.shape))
 
     return solve
 
@@ -83,23 +100,17 @@ def block_jacobi(
 
     With an eigenvalue, the blocks are made positive, and ``damping`` is added to them.
     """
-    befores = operator.sweep(point[:-1], point[:-1])[1]
+    befores = operator.sweep(conjugate(point[:-1]), point[:-1])[1]
     tail = reverse(point.right[1:])
-    afters = operator.reversed.sweep(tail, tail)[1][::-1]
+    afters = operator.reversed.sweep(conjugate(tail), tail)[1][::-1]
     solvers: list[Callable[[Array], Array]] = []
     for j, core in enumerate(point):
         left_size, size, right_size = core.shape
         if j < len(point) - 1 and left_size * size == right_size:  # the gauge leaves no freedom
             solvers.append(np.zeros_like)
             continue
-        before, after, own = befores[j].swapaxes(0, 1), afters[j].swapaxes(0, 1), modes.diagonals[j]
-        means, traces = (
-            own.mean(axis=2),
-            [np.trace(x, axis1=1, axis2=2) / x.shape[1] for x in (before, after)],
-        )
-        first, left = _eigenbasis(before, means @ traces[1])
-        last, right = _eigenbasis(after, traces[0] @ means)
-        diagonal = np.tensordot(left, own, (0, 0)).swapaxes(1, 2) @ right
+        bases, diagonal = diagonal_block(modes, j, befores[j], afters[j])
+        diagonal = diagonal.real
         if eigenvalue is not None:
             lowest = np.sort(diagonal, axis=None)[:2]
             gap = lowest[-1] - lowest[0]
@@ -108,7 +119,7 @@ def block_jacobi(
             raise ValueError("The operator must be positive definite, and is not")
         diagonal = np.maximum(diagonal, _FLOOR * diagonal.max()) + np.finfo(float).tiny ** 0.5
         shared = core if j < len(point) - 1 else None
-        solvers.append(_block_solver([first, modes.bases[j], last], diagonal, shared))
+        solvers.append(_block_solver(bases, diagonal, shared))
 
     def precondition(vector: TangentVector) -> TangentVector:
         parts = zip(solvers, vector.local_parts(), strict=True)

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymanopt
 
-from pymanopt_tt.algebra import Cores, add, check_cores, inner, norm, scaled, shape_of
+from pymanopt_tt.algebra import Cores, check_cores, dtype_of, inner, shape_of
 from pymanopt_tt.ambient import Ambient, Sum, Train
 from pymanopt_tt.linalg import Array, dot
 from pymanopt_tt.manifold import FixedRankTT
@@ -15,8 +15,12 @@ from pymanopt_tt.operators import Operator
 from pymanopt_tt.preconditioner import Modes, block_jacobi
 from pymanopt_tt.vectors import Point, TangentVector
 
-_ASYMMETRY = 1e-9
 _modes: "WeakKeyDictionary[Operator, Modes]" = WeakKeyDictionary()
+
+
+def _require_kind(manifold: FixedRankTT, cores: Cores) -> None:
+    if dtype_of(cores).kind == "c" and not manifold.is_complex:
+        raise ValueError("The problem is complex; use FixedRankTT(..., dtype=complex)")
 
 
 def _checked_modes(manifold: FixedRankTT, operator: Operator) -> Modes:
@@ -25,13 +29,12 @@ def _checked_modes(manifold: FixedRankTT, operator: Operator) -> Modes:
         raise ValueError("The operator must be an Operator; see Operator.from_dense")
     if not operator.row_shape == operator.column_shape == manifold.shape:
         raise ValueError(f"The operator must map the shape {manifold.shape} to itself: {operator}")
+    _require_kind(manifold, operator.cores)
     if operator not in _modes:
-        probe = FixedRankTT(manifold.shape, 1).random_point(0)
-        image = operator @ probe
-        if norm(add(image, scaled(operator.T @ probe, -1))) > _ASYMMETRY * norm(image):
+        if not operator.is_hermitian:
             raise ValueError(
-                "The operator must be symmetric. For a linear system, solve the normal equations "
-                "with (operator.T @ operator).round() and operator.T @ b"
+                "The operator must be symmetric, or Hermitian. `solve` takes any other system, "
+                "if it is given no optimizer"
             )
         _modes[operator] = Modes(operator)
     return _modes[operator]
@@ -83,15 +86,16 @@ def linear_problem(manifold: FixedRankTT, operator: Operator, b: Cores) -> pyman
 
     Args:
         manifold: Where x lies.
-        operator: A, which must be symmetric and positive definite.
+        operator: A, which must be Hermitian and positive definite.
         b: A train of any ranks.
     """
     modes, target = _checked_modes(manifold, operator), check_cores(b)
+    _require_kind(manifold, target)
     if shape_of(target) != manifold.shape:
         raise ValueError(f"b must have the shape {manifold.shape}, not {shape_of(target)}")
     return _problem(
         manifold,
-        _Latest(lambda x: float(operator.quadratic_form(x)) / 2 - inner(x, target)),
+        _Latest(lambda x: float((operator.quadratic_form(x) / 2 - inner(x, target)).real)),
         _Latest(lambda x: Sum([(1, operator.times(x)), (-1, Train(target))])),
         lambda x, direction: operator.times(direction),
         lambda x: block_jacobi(operator, modes, x),
@@ -103,11 +107,11 @@ def eigen_problem(manifold: FixedRankTT, operator: Operator) -> pymanopt.Problem
 
     Args:
         manifold: Where x lies.
-        operator: A, which must be symmetric.
+        operator: A, which must be Hermitian.
     """
     modes = _checked_modes(manifold, operator)
-    size = _Latest(lambda x: dot(x[-1], x[-1]) if isinstance(x, Point) else inner(x, x))
-    cost = _Latest(lambda x: float(operator.quadratic_form(x)) / size(x))
+    size = _Latest(lambda x: dot(x[-1], x[-1]) if isinstance(x, Point) else inner(x, x).real)
+    cost = _Latest(lambda x: float(operator.quadratic_form(x).real) / size(x))
 
     def shifted(x: Cores, vector: Cores) -> Sum:
         return Sum([(2 / size(x), operator.times(vector)), (-2 * cost(x) / size(x), Train(vector))])
@@ -127,7 +131,7 @@ def eigen_problem(manifold: FixedRankTT, operator: Operator) -> pymanopt.Problem
         def across(vector: TangentVector) -> TangentVector:
             """Drop the part along x itself, along which the cost is constant."""
             *variations, last = vector.variations
-            return TangentVector(x, [*variations, last - dot(last, x[-1]) / size(x) * x[-1]])
+            return TangentVector(x, [*variations, last - np.vdot(x[-1], last) / size(x) * x[-1]])
 
         return lambda vector: across(solve(across(vector))) * (size(x) / 2)
 

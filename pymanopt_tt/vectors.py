@@ -19,13 +19,14 @@ import numpy as np
 from pymanopt_tt.algebra import (
     Cores,
     block_core,
+    dtype_of,
     left_unfolding,
     multiply_left,
     multiply_right,
     right_unfolding,
 )
 from pymanopt_tt.caching import cached_property
-from pymanopt_tt.linalg import Array, pseudo_inverse, qr
+from pymanopt_tt.linalg import Array, adjoint, pseudo_inverse, qr
 
 _points: "WeakValueDictionary[int, Point]" = WeakValueDictionary()
 _tangents: "WeakValueDictionary[int, TangentVector]" = WeakValueDictionary()
@@ -41,7 +42,8 @@ class Point(list[Array]):
     """A list of left-orthogonal cores that keeps its right-orthogonal form."""
 
     def __init__(self, cores: Cores) -> None:
-        super().__init__(cores)
+        mixed = len({core.dtype for core in cores}) > 1
+        super().__init__([core.astype(dtype_of(cores)) for core in cores] if mixed else cores)
         _points[id(self[-1])] = self
 
     @staticmethod
@@ -108,7 +110,7 @@ class TangentVector:
             if len(basis) == basis.shape[1]:
                 result.append(np.zeros_like(core))
             else:
-                along = basis @ (basis.T @ matrix)
+                along = basis @ (adjoint(basis) @ matrix)
                 result.append(np.subtract(matrix, along, out=along).reshape(core.shape))
         return cls(point, [*result, variations[-1]])
 
@@ -116,7 +118,7 @@ class TangentVector:
         """Return, for each j, the vector contracted with the cores A before j and B after j."""
         point, parts = self.point, [self.variations[-1]]
         for j in range(len(point) - 2, -1, -1):
-            bond = right_unfolding(parts[0]) @ right_unfolding(point.right[j + 1]).T
+            bond = right_unfolding(parts[0]) @ adjoint(right_unfolding(point.right[j + 1]))
             parts.insert(0, self.variations[j] + multiply_right(point[j], bond))
         return parts
 
@@ -125,7 +127,7 @@ class TangentVector:
         """Return the sum of the trains ``A .. parts[j] B ..``: the adjoint of `local_parts`."""
         variations, current = [], parts[0]
         for core, following, part in zip(point, point.right[1:], parts[1:], strict=False):
-            bond = left_unfolding(core).T @ left_unfolding(current)
+            bond = adjoint(left_unfolding(core)) @ left_unfolding(current)
             variations.append(current - multiply_right(core, bond))
             current = part + multiply_left(bond, following)
         return cls(point, [*variations, current])
@@ -172,9 +174,10 @@ class TangentVector:
     def __sub__(self, other: "TangentVector") -> "TangentVector":
         return TangentVector(self.point, list(map(np.subtract, self.variations, other.variations)))
 
-    def __mul__(self, scalar: float) -> "TangentVector":
-        # A Python float keeps float32 variations in float32.
-        return TangentVector(self.point, [float(scalar) * part for part in self.variations])
+    def __mul__(self, scalar: Any) -> "TangentVector":
+        # A Python number keeps float32 variations in float32.
+        factor = complex(scalar) if isinstance(scalar, complex) else float(scalar)
+        return TangentVector(self.point, [factor * part for part in self.variations])
 
     __rmul__ = __mul__
 

@@ -18,7 +18,9 @@ _BURST = 5  # RTTC's steps between two looks at its estimate
 def _rttc_bursts(problem: Problem, seed: int, ranks: Sequence[int]) -> Iterator[Array]:
     indices, values = np.argwhere(problem.seen), problem.data[problem.seen]
     size, shape = np.linalg.norm(values), problem.data.shape
-    point = complete(indices, values / size, shape, ranks, max_iter=0, random_state=seed)
+    point = complete(
+        indices, values / size, shape, ranks, max_iter=0, held_out=0, random_state=seed
+    )
     fit = LeastSquares(indices, values / size, shape, 0.0)
     while True:
         yield size * to_dense(point)
