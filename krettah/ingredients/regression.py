@@ -17,10 +17,8 @@ _TIMES_PER_TERM = 6
 _MOST_TERMS = 300
 # The work of a round: for each multiply-add with a gap, with a time and in an eigenproblem.
 _GAP_WORK, _TIME_WORK, _EIGEN_WORK, _CALLS = 1.2e-10, 5e-11, 6e-10, 2e-3
-_ENVELOPE_WORK, _LAG_WORK = (
-    1.2e-8,
-    6e-9,
-)  # for each entry of the factor, and of the data at each lag
+# The same for each entry of the factor, and of the data at each lag.
+_ENVELOPE_WORK, _LAG_WORK = 1.2e-8, 6e-9
 
 
 def first_guess(matrix: Array, timed: bool) -> Array:
@@ -38,18 +36,18 @@ def first_guess(matrix: Array, timed: bool) -> Array:
         (~gaps).T.astype(np.float32) @ gaps, (0, 1)
     )  # rows with the first, not the second
     variances = np.zeros(len(identity))
+    missing = {k: np.flatnonzero(gaps[:, k]) for k in np.flatnonzero(gaps.any(axis=0))}
     for ridge in _CHAINED_RIDGES:
-        for k in np.flatnonzero(gaps.any(axis=0)):
-            rows = guess[gaps[:, k]]
+        for k, own in missing.items():
+            rows = guess.take(own, axis=0)
             seen = products - rows.T @ rows
             count = max(seen[-1, -1], 1)
             added = np.diag(ridge * count + only[k] * variances)
             column = np.linalg.solve(seen + added, identity[k])
             column /= column[k]
             variances[k] = column @ seen @ column / count
-            rows[:, k] -= rows @ column
-            guess[gaps[:, k], k] = rows[:, k]
-            products[k] = products[:, k] = guess[:, k] @ guess
+            guess[own, k] = rows[:, k] = rows[:, k] - rows @ column
+            products[k] = products[:, k] = seen[k] + rows[:, k] @ rows
     return guess[:, :-1]
 
 
@@ -72,7 +70,8 @@ class Regression(OnSeries):
             task.cache[key] = _GAP_WORK * np.sum(widths**2.0) + _ENVELOPE_WORK * widths.sum()
         terms = (settings + 1) * count
         dense = length * terms * (_TIME_WORK * terms + _LAG_WORK) + _EIGEN_WORK * terms**3
-        return float((_ROUNDS + 3) * (task.cache[key] + dense + _CALLS))
+        start = _GAP_WORK * len(_CHAINED_RIDGES) * (task.data.size - len(task.data)) * count**2
+        return float((_ROUNDS + 3) * (task.cache[key] + dense + _CALLS) + start / 2)
 
     def learn(self, matrix: Array, task: Task, settings: int) -> tuple[State, Array]:
         start = first_guess(matrix, task.axes.timed)

@@ -47,6 +47,7 @@ class Climber:
         budget: The work allowed. The first fit is always made.
         limits: Says which specifications may be tried.
         tried: The `identity` of those fitted in earlier rounds.
+        patience: The work after which it stops, if none of that has gained notably.
 
     Attributes:
         best: Where the chain stands.
@@ -60,6 +61,7 @@ class Climber:
         budget: float,
         limits: cost.Limits,
         tried: Collection[str] = (),
+        patience: float = np.inf,
     ) -> None:
         self.task, self._left, self._limits = task, budget, limits
         self.log: list[dict[str, Any]] = []
@@ -67,6 +69,7 @@ class Climber:
         self._tried = set(tried)
         self.best = start.best if isinstance(start, Chain) else self._fit(start, None, np.inf)
         self._tried.add(identity(describe(self.current, task.shape)))
+        self._patience, self._last_gain = patience, (self.best.loss, self._left)
 
     @property
     def current(self) -> Specification:
@@ -114,7 +117,10 @@ class Climber:
         return steps * step_work(self.task, specification) <= self._left
 
     def _propose(self, specification: Specification, rival: float) -> Trial | None:
-        if self.task.control.stopped() or self._left <= 0 or self.best.loss < policy.EXACT:
+        if self.best.loss < (1 - policy.NOTABLE_GAIN) * self._last_gain[0]:
+            self._last_gain = self.best.loss, self._left
+        spent = self._left <= max(self._last_gain[1] - self._patience, 0)
+        if spent or self.task.control.stopped() or self.best.loss < policy.EXACT:
             raise OutOfWork
         known = identity(describe(specification, self.task.shape)) in self._tried
         if known or not self.affords(specification):

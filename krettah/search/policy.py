@@ -18,6 +18,8 @@ LEAST_GAIN = 5e-4  # a move must lower the error by this share,
 WORK_PENALTY = 0.003  # and by this much more for each factor e in the work of a step,
 SIGNIFICANCE = 0.3  # and by this many standard errors: few, as a wrong move costs little
 SLOWING = 2e-3  # a climb ends after a move that gains less than this share
+NOTABLE_GAIN, IDLE_SHARE = 0.004, 0.3  # a job ends after this share of its work without such a gain
+ROUND_GAIN = 0.01  # what enriching must gain for the search to go on to polishing
 DETOUR = 1.15  # a change that raises the error by more than this factor is not worth tuning
 
 POOL = 4  # other fits that a chain keeps because they improve its average
@@ -56,10 +58,8 @@ MIXED_UNITS = 30  # spreads further apart than this factor are equalised from th
 RIDGE_PER_NOISE = 0.35  # as a shrinkage. Real data is best near it; white noise would want less
 RIDGE_SLACK = 1.4  # a smaller change of it is not worth a fit
 LADDER_RIDGE = 0.1  # the same while ranks are raised, and hold the fit back themselves
-NO_SIGNAL, LEAST_RUNG = (
-    0.95,
-    3,
-)  # a fit that leaves this much is no start, nor a reason to stop below
+NO_SIGNAL = 0.95  # a fit that leaves this much is no start,
+LEAST_RUNG = 3  # nor a reason to stop below this rung
 CLEAN = 0.25  # below this much noise, the ridge matters more than any other setting
 NOISY = 0.5  # above this much, singular values show no gap between signal and noise
 RANK_GAP = 2.0  # between neighbouring singular values; those of noise are closer

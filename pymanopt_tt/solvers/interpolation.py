@@ -108,7 +108,11 @@ class _Cross:
 
     def _sampled(self, left: Array, old: _Fibres, right: Array) -> _Fibres:
         """Evaluate those fibres that the last sweep has not."""
-        rows, columns, size = _places(left, old.left), _places(right, old.right), old.values.shape[1]
+        rows, columns, size = (
+            _places(left, old.left),
+            _places(right, old.right),
+            old.values.shape[1],
+        )
         known = np.outer(rows >= 0, columns >= 0)
         (a, b), (c, d) = np.nonzero(~known), np.nonzero(known)
         indices, j = np.empty((len(a), size, len(self._shape)), np.int64), left.shape[1]

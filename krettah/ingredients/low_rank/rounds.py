@@ -31,11 +31,12 @@ def _climb(
     budget: float,
     limits: Limits,
     tried: set[str],
+    patience: float,
     first: bool,
 ) -> Outcome:
     if task.control.stopped() and isinstance(start, Specification) and not first:
         return None
-    climber = Climber(task, start, budget, limits, tried)
+    climber = Climber(task, start, budget, limits, tried, patience * budget)
     climber.run(PROGRAMS[program])
     return climber.chain(), climber.log
 
@@ -68,6 +69,7 @@ def round_jobs(
     budget: float,
     limits: Limits,
     log: Sequence[dict[str, Any]],
+    patience: float,
 ) -> tuple[list[Callable[[], Outcome]], list[Chain]]:
     """Return a round's jobs, and the chains that rest during it.
 
@@ -78,12 +80,13 @@ def round_jobs(
         budget: The work of all the jobs together.
         limits: What may be tried.
         log: The trials so far, which are not repeated.
+        patience: The share of its work that a job may spend without a notable gain.
     """
     tried = set(map(identity, log))
     chains = [start for start in starts if isinstance(start, Chain)]
     plan = _continued(name, chains, task, budget) if chains else [(start, name) for start in starts]
     jobs: list[Callable[[], Outcome]] = [
-        partial(_climb, task, start, program, budget / len(plan), limits, tried, k == 0)
+        partial(_climb, task, start, program, budget / len(plan), limits, tried, patience, k == 0)
         for k, (start, program) in enumerate(plan)
     ]
     return jobs, [chain for chain in chains if all(chain is not start for start, _ in plan)]

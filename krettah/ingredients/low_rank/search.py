@@ -111,13 +111,24 @@ class ModelSearch(Search):
         untried = task.graph is not None  # its prior may yet change everything
         if self._finished[-1:] == ["screen"] and not (untried or self._pays()):
             return None
+        hasty = not (untried or contest.few_gaps)  # among few gaps, a gain is hard to see
+        if hasty and self._finished[-1:] == ["enrich"] and self._gain() < policy.ROUND_GAIN:
+            self.spent = max(self.spent, contest.share * contest.work)  # nor are folds worth it
+            return None
         works = [part * contest.share * contest.work for part in policy.ROUNDS.values()]
         work = max(sum(works[: done + 1]) - self.spent, works[done] / 2)
         starts: Any = self._chains or self._starts()
         limits = self._limits(*[chain.best.specification for chain in self._chains] or starts)
         self._round, log = names[done], self.trials[self._inherited :]
-        jobs, self._resting = round_jobs(self._round, starts, task, work, limits, log)
+        patience = policy.IDLE_SHARE if hasty else np.inf
+        jobs, self._resting = round_jobs(self._round, starts, task, work, limits, log, patience)
         return jobs
+
+    def _gain(self) -> float:
+        """Return the share by which the last round lowered the least error."""
+        log = self.trials[self._inherited :]
+        earlier = [each["error"] for each in log if each["round"] != self._finished[-1]]
+        return 1 - min(each["error"] for each in log) / (min(earlier, default=np.inf) or np.inf)
 
     def _rescored(self, chains: Sequence[Chain]) -> list[Chain]:
         def scored(trial: Trial) -> Trial:
