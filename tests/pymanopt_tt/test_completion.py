@@ -38,6 +38,26 @@ def test_noise_does_not_raise_the_ranks():
     assert error(cores, truth) < 0.04
 
 
+def test_a_rank_to_spare_costs_nothing():
+    truth, indices, values = sampled((10,) * 4, (1, 3, 3, 3, 1), 15)
+    cores, result = complete(indices, values, truth.shape, 4, full_output=True)
+    assert error(cores, truth) < 1e-6 and result.error < 1e-6
+
+
+def test_too_few_samples_are_reported():
+    truth, indices, values = sampled((10,) * 5, (1, 3, 3, 3, 3, 1), 1)
+    with pytest.warns(UserWarning, match="may be too few"):
+        cores, result = complete(indices, values, truth.shape, full_output=True)
+    assert not result.converged and min(result.error, error(cores, truth)) > 0.5
+
+
+def test_complex_values():
+    manifold = FixedRankTT((8,) * 4, 2, dtype=complex)
+    truth = dense(manifold.random_point(0))
+    indices = np.random.default_rng(0).integers(0, 8, (1500, 4))
+    assert error(complete(indices, truth[tuple(indices.T)], truth.shape), truth) < 1e-8
+
+
 def test_a_function_of_twelve_variables():
     indices = np.random.default_rng(0).integers(0, 6, (9000, 12))
     values = np.exp(indices.sum(axis=1) / 60) + indices.sum(axis=1) / 30  # ranks 3

@@ -13,7 +13,7 @@ from pymanopt.optimizers import (
     TrustRegions,
 )
 
-from pymanopt_tt import FixedRankTT, Operator, entries, to_dense
+from pymanopt_tt import FixedRankTT, Operator, add_problems, check_cost, entries, to_dense
 from tests.definitions import assert_second_order, dense, project, shapes_and_ranks
 
 
@@ -79,6 +79,41 @@ def test_an_operators_quadratic_form(backend):
         to_dense(problem.riemannian_gradient(point)), project(point, gradient), atol=1e-9
     )
     assert_second_order(problem, point)
+
+
+def test_complex_derivatives(backend):
+    decorator, constant = backend
+    manifold, rng = FixedRankTT((4, 3, 5), 2, dtype=complex), np.random.default_rng(0)
+    matrix = rng.standard_normal((60, 60, 2)) @ [1, 1j]
+    matrix, target = matrix + matrix.conj().T, rng.standard_normal((4, 3, 5, 2)) @ [1, 1j]
+    operator, point = Operator.from_dense(matrix, manifold.shape), manifold.random_point(0)
+    real = anp.real if decorator is pymanopt.function.autograd else lambda z: z.real
+
+    @decorator(manifold)
+    def cost(*cores):
+        distance = (abs(to_dense(cores) - constant(target)) ** 2).sum()
+        return distance + real(operator.quadratic_form(cores))
+
+    problem, x = pymanopt.Problem(manifold, cost), dense(point)
+    gradient = 2 * (x - target + (matrix @ x.ravel()).reshape(x.shape))
+    found = to_dense(problem.riemannian_gradient(point))
+    assert_allclose(found, project(point, gradient), atol=1e-9)
+    assert_second_order(problem, point)
+    assert check_cost(problem)
+
+
+def test_a_sum_of_problems_from_two_backends(backend):
+    manifold, rng = FixedRankTT((4, 3, 5), 2), np.random.default_rng(0)
+    indices, values = rng.integers(0, manifold.shape, (30, 3)), rng.standard_normal(30)
+    quartic = backend[0](manifold)(lambda *cores: (to_dense(cores) ** 4).sum())
+    terms = completion_problem(manifold, indices, values), pymanopt.Problem(manifold, quartic)
+    problem, point = add_problems(*terms), manifold.random_point(0)
+    x = dense(point)
+    misfit = np.sum((x[tuple(indices.T)] - values) ** 2) / 2
+    assert_allclose(float(problem.cost(point)), misfit + np.sum(x**4))
+    assert_second_order(problem, point)
+    with pytest.raises(ValueError, match="different manifolds"):
+        add_problems(problem, distance_problem(FixedRankTT((4, 3, 5), 1), x))
 
 
 def completion_problem(manifold, indices, values):

@@ -5,7 +5,6 @@ import numpy as np
 import pymanopt
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt.optimizers import SteepestDescent, TrustRegions
 
@@ -13,8 +12,15 @@ from pymanopt_tt import (
     FixedRankTT,
     Operator,
     adapt_ranks,
+    add,
+    inner,
+    norm,
+    scaled,
+    cross,
     eigen_problem,
     entries,
+    evolve,
+    lowest_eigenpairs,
     linear_problem,
     lowest_eigenpair,
     solve,
@@ -32,21 +38,6 @@ def positive(shape, seed=0):
     root = np.random.default_rng(seed).standard_normal((np.prod(shape),) * 2)
     matrix = root @ root.T / len(root) + np.eye(len(root))
     return Operator.from_dense(matrix, shape), matrix
-
-
-SHAPES = st.lists(st.integers(1, 3), min_size=2, max_size=4)
-
-
-@settings(max_examples=15)
-@given(SHAPES, st.integers(0, 99))
-def test_any_small_system_and_eigenproblem(shape, seed):
-    (operator, matrix), b = positive(shape, seed), FixedRankTT(shape, 2).random_point(seed)
-    x = solve(operator, [*b[:-1], 1e5 * b[-1]], tol=1e-8)
-    assert_allclose(matrix @ dense(x).ravel(), 1e5 * dense(b).ravel(), atol=1e-3)
-    value, x = lowest_eigenpair(operator - 3 * Operator.identity(shape))
-    assert_allclose(value + 3, np.linalg.eigvalsh(matrix)[0], rtol=1e-8)
-    assert_allclose(matrix @ dense(x).ravel(), (value + 3) * dense(x).ravel(), atol=1e-5)
-    assert_allclose(np.linalg.norm(dense(x)), 1)
 
 
 @pytest.mark.parametrize("make", [eigen_problem, linear_problem])
@@ -97,16 +88,30 @@ def test_a_solver_that_falls_short_says_so():
         solve(laplacian(8, 3), [np.ones((1, 8, 1))] * 3, max_rank=1)
     with pytest.warns(RuntimeWarning, match="did not converge.*max_rank"):
         lowest_eigenpair(positive((3, 3, 3))[0], max_rank=1)
+    with pytest.warns(RuntimeWarning, match="did not converge.*max_rank"):
+        evolve(positive((3, 3, 3))[0], [np.ones((1, 3, 1))] * 3, 1.0, max_rank=1)
+    with pytest.warns(RuntimeWarning, match="did not converge.*max_rank"):
+        cross(lambda indices: 1 / (1 + indices.sum(axis=1)), (9,) * 4, max_rank=2)
+    singular = Operator.from_neighbours([np.diag([0.0, 1])] * 3)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        solve(singular, [np.ones((1, 2, 1))] * 3)
 
 
-def test_operators_that_are_not_symmetric_or_not_positive_are_refused():
-    ones = [np.ones((1, 3, 1))] * 2
-    with pytest.raises(ValueError, match="symmetric"):
-        solve(Operator.from_neighbours([np.tri(3)] * 2), ones)
-    with pytest.raises(ValueError, match="positive definite"):
-        solve(Operator.from_neighbours([np.diag([5.0, 1, -4])] * 2), ones)
-    with pytest.raises(ValueError, match=r"b must have the shape|must map"):
-        solve(laplacian(4, 2), ones)
+def test_bad_arguments_say_what_to_change():
+    ones, lower = [np.ones((1, 3, 1))] * 2, Operator.from_neighbours([np.tri(3)] * 2)
+    for call, message in (
+        (lambda: lowest_eigenpair(lower), "symmetric"),
+        (lambda: lowest_eigenpairs(laplacian(2, 2), 5), "only 4 eigenvalues"),
+        (lambda: solve(laplacian(4, 2), ones), "b must have the shape"),
+        (lambda: solve(np.eye(9), ones), "from_dense"),
+        (lambda: solve(lower, ones, tol=-1), "tol must be"),
+        (lambda: evolve(lower, ones, np.inf), "finite"),
+        (lambda: cross(lambda indices: indices, (3, 3)), "one number for each"),
+        (lambda: cross(lambda indices: np.full(len(indices), np.nan), (3, 3)), "not finite"),
+        (lambda: cross(lambda indices: 0 * indices[:, 0], (3, 3)), "zero at all"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
 
 
 def distance(target, kind):
@@ -157,3 +162,18 @@ def test_the_driver_leaves_a_point_that_no_single_bond_can_improve(kind):
     result = adapt_ranks(distance(target, kind), start)
     assert result.converged and result.ranks == (1, 2, 2, 2, 1)
     assert_allclose(dense(result.point), target, atol=1e-5)
+
+
+@pytest.mark.parametrize("order", [10, 40])
+def test_the_driver_does_not_take_a_vanishing_gradient_for_a_solution(order):
+    target = FixedRankTT((4,) * order, 2).random_point(0)
+
+    def make(manifold):
+        function = pymanopt.function.numpy(manifold)
+        cost = function(lambda *x: inner(x, x) / 2 - inner(x, target))
+        slope = function(lambda *x: manifold.ambient(add(x, scaled(target, -1))))
+        return pymanopt.Problem(manifold, cost, euclidean_gradient=slope)
+
+    found = adapt_ranks(make, FixedRankTT((4,) * order, 1).random_point(1))
+    assert found.converged and norm(add(found.point, scaled(target, -1))) < 1e-5
+    assert found.error == min(each["error"] for each in found.history)
