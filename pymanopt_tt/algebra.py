@@ -26,6 +26,7 @@ from pymanopt_tt.ranks import Ranks, check_ranks
 Cores = Sequence[Array]
 
 _USABLE_RANGE = 0.9  # of the exponents, which leaves room for a core's small entries
+_SINGLE_RANGE = 1e30
 _GATHERED = 1 << 20  # core entries gathered at a time by `entries`
 
 
@@ -298,8 +299,13 @@ def truncate(cores: Cores, tol: float, max_rank: int | None = None) -> list[Arra
 
 
 def scaled(cores: Cores, factor: complex) -> list[Array]:
-    """Return a train, or a tangent vector, times a number."""
+    """Return a train, or a tangent vector, times a number.
+
+    Single precision becomes double if the number is near the ends of its range.
+    """
     *rest, last = as_train(cores)
+    if factor and not 1 / _SINGLE_RANGE < abs(factor) < _SINGLE_RANGE:
+        *rest, last = in_double([*rest, last])
     return [*rest, factor * last]
 
 

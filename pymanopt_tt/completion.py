@@ -159,7 +159,7 @@ def _validated(
     """Fit all but some samples. Return the train, its error on those, and its error on the rest."""
     held = rng.permutation(len(indices)) < count
     fit = LeastSquares(indices[~held], whole.values[~held], whole.shape, whole.tol)
-    size = float(np.linalg.norm(whole.values)) * (count / len(indices)) ** 0.5
+    size = float(np.linalg.norm(whole.values[held])) or (count / len(indices)) ** 0.5
 
     def error(cores: Sequence[Array]) -> float:
         return float(np.linalg.norm(entries(cores, indices[held]) - whole.values[held])) / size

@@ -22,6 +22,7 @@ from pymanopt_tt.algebra import (
     as_train,
     check_cores,
     conjugate,
+    in_double,
     log_norm,
     reverse,
     shape_of,
@@ -232,7 +233,7 @@ class Operator:
         if not isinstance(scalar, Complex):
             return NotImplemented
         factor = float(scalar) if isinstance(scalar, Real) else complex(scalar)
-        return Operator([*self.cores[:-1], factor * self.cores[-1]])
+        return Operator([*self.cores[:-1], factor * in_double(self.cores[-1:])[0]])
 
     __rmul__ = __mul__
 

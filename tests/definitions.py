@@ -37,7 +37,7 @@ def tangent_basis(cores):
 
 def project(cores, array):
     basis = tangent_basis(cores)
-    return (basis @ (basis.T @ array.ravel())).reshape(array.shape)
+    return (basis @ (basis.conj().T @ array.ravel())).reshape(array.shape)
 
 
 @st.composite

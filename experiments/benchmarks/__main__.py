@@ -21,7 +21,7 @@ BENCHMARKS = {
     "speed": "speed.run",
     "tables": "tables.run",
     "manifold": "manifold.run",
-    "retractions": "solvers.retractions",
+    "retractions": "manifold.retractions",
     "solvers": "solvers.run",
 }
 
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks")
     add = parser.add_argument
     add("name", choices=[*BENCHMARKS, "all", "docs"], help="docs rewrites the manual's tables")
-    add("cases", nargs="*", help="for accuracy and ablation: suites, or prefixes of cases")
+    add("cases", nargs="*", help="suites or prefixes of cases; for solvers, words of problems")
     add("--effort", choices=("fast", "default", "thorough"), default="default")
     add("--simulator", help="the file that makes the planted cases")
     add("--tiny", action="store_true", help="check the code on made-up data, in seconds")

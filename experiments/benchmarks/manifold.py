@@ -1,11 +1,14 @@
-"""The manifold's cost as the order grows, and completion beside other libraries."""
+"""The manifold's cost as the order grows, its retractions, and completion beside other libraries."""
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymanopt
+from pymanopt.optimizers import ConjugateGradient
+from threadpoolctl import threadpool_limits
 
 from experiments.benchmarks.measure import (
     Options,
@@ -16,7 +19,7 @@ from experiments.benchmarks.measure import (
     timed,
 )
 from experiments.extras import optional
-from pymanopt_tt import FixedRankTT, complete, entries
+from pymanopt_tt import FixedRankTT, add, complete, entries, inner, scaled
 from pymanopt_tt.linalg import Array
 
 _GOAL, _SEEDS = 1e-6, 10
@@ -108,3 +111,39 @@ def run(options: Options) -> Rows:
                 f", {figure(np.median(found), 2)} s" if len(found) else ""
             )
         yield "completion", row
+
+
+def _approximation_steps(manifold: FixedRankTT, seed: int) -> tuple[int, bool]:
+    """Return the steps of conjugate gradients towards a train, and whether they got there."""
+    target, function = manifold.random_point(seed), pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        function(lambda *x: inner(x, x) / 2 - inner(x, target)),
+        euclidean_gradient=function(lambda *x: manifold.ambient(add(x, scaled(target, -1)))),
+    )
+    optimizer = ConjugateGradient(verbosity=0, max_iterations=300)
+    result = optimizer.run(problem, initial_point=manifold.random_point(seed + 100))
+    return result.iterations, manifold.dist(result.point, target) < 1e-4
+
+
+def _retraction(kind: str, options: Options) -> dict[str, str]:
+    row = {"Retraction": f'`"{kind}"`'}
+    for size, rank in options.size([(10, 5), (50, 30)], [(3, 2)]):
+        manifold = FixedRankTT((size,) * 10, rank, retraction=kind)
+        point = manifold.random_point(0)
+        vector = manifold.random_tangent_vector(point, 1)
+        seconds = median_seconds(partial(manifold.retraction, point, 1e-3 * vector))
+        row[f"ms at {size}¹⁰, rank {rank}"] = figure(1e3 * seconds, 2)
+    for length in 0.1, 1.0:
+        step = length * vector
+        apart = manifold.dist(manifold.retraction(point, step), step.to_train(plus_point=True))
+        row[f"Distance at {length:g}"] = figure(apart / length, 2)
+    small = FixedRankTT((10,) * 5, 4, retraction=kind)
+    runs = [_approximation_steps(small, seed) for seed in range(options.size(10, 1))]
+    steps, reached = np.transpose(runs)
+    return row | {"CG steps": f"{np.median(steps):g}", "Reached": f"{sum(reached)} of {len(runs)}"}
+
+
+def retractions(options: Options) -> Rows:
+    with threadpool_limits(1):
+        yield from (("retractions", _retraction(kind, options)) for kind in ("svd", "orthographic"))

@@ -69,7 +69,9 @@ def test_solve(shape, kind, dtype, scale, load, rng):
     (operator, matrix), b = operator_and_matrix(rng, shape, kind), train(rng, shape, dtype)
     shift = np.pi * np.eye(len(matrix))  # no eigenvalue of whole numbers is -pi
     operator = scale * (operator + np.pi * Operator.identity(shape))
-    x, result = tt.solve(operator, [load * b[0].astype(np.result_type(dtype, float)), *b[1:]], 1e-8, full_output=True)
+    x, result = tt.solve(
+        operator, [load * b[0].astype(np.result_type(dtype, float)), *b[1:]], 1e-8, full_output=True
+    )
     assert result.converged
     assert error((matrix + shift) @ flat(x) * scale / load, flat(b)) < 1.1e-8
 
@@ -79,7 +81,9 @@ def test_solve(shape, kind, dtype, scale, load, rng):
 def test_lowest_eigenpairs(shape, dtype, scale, k, rng):
     operator, matrix = operator_and_matrix(rng, shape, dtype)
     matrix, k = matrix + matrix.conj().T, min(k, len(matrix))
-    values, trains = tt.lowest_eigenpairs(scale * (operator + operator.H + np.pi * Operator.identity(shape)), k)
+    values, trains = tt.lowest_eigenpairs(
+        scale * (operator + operator.H + np.pi * Operator.identity(shape)), k
+    )
     values, vectors = values / scale - np.pi, np.column_stack(list(map(flat, trains)))
     size = scipy.linalg.norm(matrix, 2) + np.pi
     assert_allclose(values, scipy.linalg.eigvalsh(matrix)[:k], atol=1e-8 * size)
@@ -105,7 +109,9 @@ def test_cross(shape, dtype, scale, rng):
     assert error(flat(found) / scale, truth.ravel()) < 1e-8
 
 
-@pytest.mark.parametrize(("order", "size", "value"), [(200, 50, 1 / 50), (300, 16, 1.0), (900, 9, 9.0)])
+@pytest.mark.parametrize(
+    ("order", "size", "value"), [(200, 50, 1 / 50), (300, 16, 1.0), (900, 9, 9.0)]
+)
 def test_a_right_side_whose_norm_is_out_of_range(order, size, value):
     x = tt.solve(2 * Operator.identity((size,) * order), [np.full((1, size, 1), value)] * order)
     logs = [np.log(abs(core[0, -1, 0]) / value) for core in tt.truncate(x, 0, 1)]
