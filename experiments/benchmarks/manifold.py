@@ -1,4 +1,4 @@
-"""The manifold's cost as the order grows, its retractions, and completion beside other libraries."""
+"""The manifold's cost as the order grows, its retractions, and completion beside teneva's."""
 
 import time
 from collections.abc import Callable, Iterator

@@ -184,15 +184,14 @@ def _quench(sites: int, method: str) -> Race:
     )
 
 
-def _teneva(function: Callable[[Array], Array], shape: Any, rank: int, sweeps: int) -> list[Array]:
+def _teneva(function: Any, shape: Any, cached: bool, rank: int, sweeps: int) -> list[Array]:
     teneva = optional("teneva")
     start = teneva.rand(shape, rank, seed=0)
-    return teneva.cross(function, start, nswp=sweeps, dr_min=1, dr_max=1)
+    return teneva.cross(function, start, nswp=sweeps, dr_min=1, dr_max=1, cache={} if cached else None)
 
 
-def _sampled(shape: tuple[int, ...]) -> tuple[Race, list[int]]:
-    """Return the race, and a list that gets the number of entries in each call of the function."""
-    counts: list[int] = []
+def _sampled(shape: tuple[int, ...], cached: bool, counts: list[int]) -> Race:
+    """``counts`` gets the number of entries in each call of the function."""
 
     def function(indices: Array) -> Array:
         counts.append(len(indices))
@@ -201,13 +200,16 @@ def _sampled(shape: tuple[int, ...]) -> tuple[Race, list[int]]:
     fresh = np.random.default_rng(1).integers(0, shape, (10_000, len(shape)))
     exact = function(fresh)
     return Race(
-        "`cross`: 1 / (1 + Σx) on 30¹² points",
+        "`cross`: 1 / (1 + Σx) on 30¹² points" + cached * ", against a cache",
         _ENTRIES,
         lambda x: float(np.linalg.norm(tt.entries(x, fresh) - exact) / np.linalg.norm(exact)),
         [[partial(tt.cross, function, shape, _ENTRIES)]],
         "teneva's cross",
-        [[partial(_teneva, function, shape, rank, n) for n in (1, 2, 3, 4)] for rank in (1, 3, 5)],
-    ), counts
+        [
+            [partial(_teneva, function, shape, cached, rank, sweeps) for sweeps in (1, 2, 3, 4)]
+            for rank in range(1, 7)
+        ],
+    )
 
 
 def _fastest(race: Race, ladders: list[Ladder], counts: list[int]) -> tuple[float, str]:
@@ -239,8 +241,9 @@ def run(options: Options) -> Rows:
     races = [_linear(*system) for system in _systems(options)]
     races += [_levels(*each) for each in options.size([(64, 1), (32, 3)], [(8, 3)])]
     races += [_quench(*each) for each in product(options.size([16], [4]), ("TDVP", "TEBD"))]
-    sampled, counts = _sampled(options.size((30,) * 12, (5,) * 4))
+    counts, shape = list[int](), options.size((30,) * 12, (5,) * 4)
+    races += [_sampled(shape, cached, counts) for cached in (False, True)]
     with threadpool_limits(1):
-        for race in [*races, sampled]:
+        for race in races:
             if not options.cases or any(word in race.problem for word in options.cases):
                 yield "solvers", _row(race, counts)

@@ -222,6 +222,7 @@ PROGRAMS: dict[str, list[Move]] = {
     "polish": [
         hadamard,
         divergence,
+        ranks,
         *_FINE,
         decay,
         covariances,
