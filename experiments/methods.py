@@ -9,7 +9,7 @@ from experiments.baselines import factorized, low_rank, simple, simplicial
 from experiments.baselines.hodgenet import hodgenet
 from experiments.baselines.problem import Problem, Result
 from experiments.baselines.tensor_ring import vkbtr
-from krettah import Imputer
+from krettah import Imputer, KReTTaH
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ def automatic(problem: Problem, seed: int, *, effort: str) -> Result:
     return Result(model.fit(problem.data).reconstruct())
 
 
+def untuned(problem: Problem, seed: int) -> Result:
+    model = KReTTaH(time_axis=problem.time_axis, random_state=seed)
+    return Result(model.fit(problem.data).reconstruct())
+
+
 _SIX = partial(paper_model.fit, n_kernels=6)
 _FIXED_ONE, _FIXED_SIX = (partial(run, learn_covariance=False) for run in (paper_model.fit, _SIX))
 
@@ -50,6 +55,7 @@ METHODS = {
     "s-var": Method("S-VAR", "#8c564b", "v", simplicial.simplicial_var),
     "hodgenet": Method("HodgeNet", "#56b4e9", "s", hodgenet),
     "impute": Method("krettah.impute (not tuned)", "#c1121f", "P", automatic),
+    "untuned": Method("KReTTaH() (not tuned)", "#e07b00", "X", untuned),
     "mean": Method("series mean", "#a0a0a0", "<", simple.series_mean, line=":"),
     "interpolation": Method(
         "interpolation in time", "#606060", ">", simple.interpolation, line=":"
@@ -60,4 +66,4 @@ METHODS = {
     "cp": Method("masked CP (TensorLy)", "#b5838d", "X", low_rank.masked_cp, line=":"),
 }
 PAPERS_BASELINES = ("rttc", "ncp", "vkbtr", "sttc", "ps", "s-var", "hodgenet")
-SCEPTICS = ("impute", "mean", "interpolation", "smoother", "ppca", "lrtc-tnn", "cp")
+SCEPTICS = ("impute", "untuned", "mean", "interpolation", "smoother", "ppca", "lrtc-tnn", "cp")

@@ -60,6 +60,7 @@ _SHARES = counts(0.0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7)
 _EITHER = choice(False, True)
 _SHARED = {
     "impute": _baseline(effort="fast"),
+    "untuned": _baseline(),
     "mean": _baseline(),
     "interpolation": _baseline(),
     "smoother": _baseline("width", width=(6, RANKS)),
