@@ -187,7 +187,9 @@ def _quench(sites: int, method: str) -> Race:
 def _teneva(function: Any, shape: Any, cached: bool, rank: int, sweeps: int) -> list[Array]:
     teneva = optional("teneva")
     start = teneva.rand(shape, rank, seed=0)
-    return teneva.cross(function, start, nswp=sweeps, dr_min=1, dr_max=1, cache={} if cached else None)
+    return teneva.cross(
+        function, start, nswp=sweeps, dr_min=1, dr_max=1, cache={} if cached else None
+    )
 
 
 def _sampled(shape: tuple[int, ...], cached: bool, counts: list[int]) -> Race:
