@@ -40,7 +40,8 @@ def shares_text(imputer: Any) -> str:
     text = ", ".join(f"{name} {share:.0%}" for name, share in imputer.shares_.items() if share)
     if (combiner := imputer.model_.combiner) is not None and combiner.corrections:
         gain = 1 - imputer.estimated_error_ / imputer.ingredient_errors_["mixture"]
-        text += f"; a correction from each gap's surroundings removes {gain:.1%} of the error"
+        text += "; a correction from each gap's surroundings "
+        text += f"removes {gain:.1%} of the error" if gain > 0 else "is added"
     return text
 
 

@@ -133,3 +133,12 @@ def interpolated(data):
 def rmse(filled, truth, data, axis=None):
     gaps = np.isnan(data)
     return np.sqrt(np.sum(gaps * (np.asarray(filled) - truth) ** 2, axis) / gaps.sum(axis))
+
+
+def over_noise(filled, truth, data, noise=0.02):
+    """The error of a `smooth_tensor`'s fill over its noise. Interpolation has about 10."""
+    return rmse(filled, truth, data) / noise
+
+
+# Settings at which a model can hold a `smooth_tensor`, so that only its noise should be left.
+ENOUGH = {"ranks": 3, "center": False, "smoothing": 0, "shrinkage": "auto"}

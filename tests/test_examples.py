@@ -35,6 +35,25 @@ def test_poisson():
     assert abs(names["found"] / names["exact"] - 1) < 1e-5
 
 
+def test_hard_systems():
+    assert max(example("hard_systems")["errors"].values()) < 1e-6
+
+
+def test_quantum_walk():
+    assert max(example("quantum_walk")["errors"].values()) < 1e-5
+
+
+def test_integral():
+    names = example("integral")
+    assert abs(names["found"] / names["exact"] - 1) < 1e-6
+    assert names["result"].history[-1]["evaluations"] < 1e5
+
+
+def test_round_trip():
+    without, *solved = example("round_trip")["errors"].values()
+    assert max(solved) < without and min(solved) < 0.75 * without
+
+
 def test_three_solvers():
     costs = {
         name: history[-1]["cost"] for name, history in example("three_solvers")["histories"].items()
@@ -45,7 +64,10 @@ def test_three_solvers():
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "tables"))],
+    [
+        "README.md",
+        *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "solvers", "tables")),
+    ],
 )
 def test_docs(page):
     """Python blocks run, and so do the `krettah` lines of console blocks."""
@@ -63,7 +85,7 @@ def test_the_reference_names_all_that_is_exported():
     import krettah
     import pymanopt_tt
 
-    for package, page in (krettah, "api"), (pymanopt_tt, "manifold"):
-        text = (ROOT / "docs" / f"{page}.md").read_text("utf-8")
+    for package, pages in (krettah, ["api"]), (pymanopt_tt, ["manifold", "solvers"]):
+        text = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in pages)
         assert [name for name in package.__all__ if not re.search(rf"`{name}\b", text)] == []
         assert all(getattr(package, name).__doc__ for name in package.__all__)

@@ -18,7 +18,7 @@ from scipy.io import loadmat, savemat
 
 import krettah
 from krettah.cli.main import main
-from tests.definitions import hidden_error, ring_flows, smooth_tensor
+from tests.definitions import hidden_error, over_noise, ring_flows, smooth_tensor
 
 TRUTH, DATA = smooth_tensor()
 SEEN = ~np.isnan(DATA)
@@ -32,7 +32,7 @@ def source(folder):
 
 def check(filled):
     assert_array_equal(filled[SEEN], DATA[SEEN])
-    assert hidden_error(filled, TRUTH, DATA) < 0.1
+    assert over_noise(filled, TRUTH, DATA) < 3.5
 
 
 def test_npy_with_a_saved_model_and_no_progress_off_a_terminal(run):
@@ -144,7 +144,7 @@ def report(run):
 
 def test_table_with_a_report(report):
     result = pd.read_csv("out.csv", index_col=0).to_numpy().reshape(5, 30, 23).transpose(2, 1, 0)
-    assert hidden_error(result[:11], TRUTH[:11], DATA[:11]) < 0.1
+    assert over_noise(result[:11], TRUTH[:11], DATA[:11]) < 3.5
     assert_array_equal(result[12:23], ~SEEN[:11])
     with open(report, encoding="utf-8") as stream:
         page = stream.read()

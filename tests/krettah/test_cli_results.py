@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import krettah
-from tests.definitions import hidden_error, rmse, sensors, smooth_tensor
+from tests.definitions import over_noise, rmse, sensors, smooth_tensor
 
 TIMES = pd.date_range("2024-01-01", periods=24 * 12, freq="h", name="time")
 TRUTH, FRAME = (pd.DataFrame(x.T.round(3), TIMES, [*"abcd"]) for x in sensors(4, 12))
@@ -88,7 +88,7 @@ def test_many_files_go_on_past_a_bad_one_and_skip_the_finished(run, cohort):
     np.save("sub1/run.npy", pairs[1][1])
     assert "1 filled, 2 finished before, 0 failed" in run(command).out
     for k, (truth, data) in enumerate(pairs):
-        assert hidden_error(np.load(f"out/sub{k}/run.npy"), truth, data) < 0.1
+        assert over_noise(np.load(f"out/sub{k}/run.npy"), truth, data) < 3.5
     assert "another folder" in run("impute sub0/run.npy sub2/run.npy -o . --overwrite", 2).err
 
 
@@ -100,4 +100,4 @@ def test_many_files_on_a_cluster(run, cohort):
     with LocalCluster(host="127.0.0.1", **options) as cluster:
         assert "2 filled" in run(f"{command} --dask {cluster.scheduler_address}", 2).out
         assert cluster.scheduler.n_tasks == 3
-    assert hidden_error(np.load("out/sub2/run.npy"), *pairs[2]) < 0.1
+    assert over_noise(np.load("out/sub2/run.npy"), *pairs[2]) < 3.5

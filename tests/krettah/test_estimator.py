@@ -15,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 import krettah
 from krettah import KReTTaH
 from krettah.model.landmarks import max_min
-from tests.definitions import hidden_error, smooth_tensor
+from tests.definitions import ENOUGH, hidden_error, over_noise, smooth_tensor
 
 TRUTH, DATA = smooth_tensor()
 
@@ -25,7 +25,7 @@ TRUTH, DATA = smooth_tensor()
     [
         {},
         {"time_axis": 1, "dtype": "float32"},
-        {"split": 2, "scaling": "global", "ranks": 3, "alpha": 0.1},
+        {"split": 2, "scaling": "global", "shrinkage": None, "alpha": 0.005},
         {"n_kernels": 3, "ranks": (3, 3), "landmark_method": "random"},
         {"hadamard": (1, 2), "landmark_method": "kmeans"},
         {"hadamard": (2, 2), "ranks": (4, (6, 3))},
@@ -40,9 +40,10 @@ TRUTH, DATA = smooth_tensor()
     ids="-".join,
 )
 def test_gaps_are_filled(settings):
-    model, data = KReTTaH(**settings), DATA.copy()
+    model, data = KReTTaH(**ENOUGH | settings), DATA.copy()
     filled = model.fit_transform(data)
-    assert hidden_error(filled, TRUTH, DATA) < 0.1  # the mean of each row gives 0.37
+    slow = "hadamard" in settings or "init" in settings  # these must only beat interpolation
+    assert over_noise(filled, TRUTH, DATA) < (7 if slow else 2.5)
     assert_array_equal(filled[~np.isnan(DATA)], DATA[~np.isnan(DATA)])
     assert_array_equal(data, DATA)
     assert [record["iteration"] for record in model.history_] == list(range(model.n_iter_ + 1))

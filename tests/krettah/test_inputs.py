@@ -7,7 +7,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import krettah
-from tests.definitions import hidden_error, smooth_tensor
+from tests.definitions import hidden_error, over_noise, smooth_tensor
 
 TRUTH, DATA = smooth_tensor((8, 20, 3))
 SEEN = ~np.isnan(DATA)
@@ -47,18 +47,18 @@ def test_number_types(fill, dtype, result):
     filled = fill(data, SEEN)
     assert filled.dtype == result
     assert_array_equal(filled[SEEN], data[SEEN])
-    assert hidden_error(filled / 20, TRUTH, DATA) < 0.2
+    assert over_noise(filled / 20, TRUTH, DATA) < 3.5
 
 
 @pytest.mark.parametrize(
     ("scale", "dtype"), [(1e-12, "f4"), (1e12, "f4"), (1e-200, "f8"), (1e200, "f8")]
 )
 def test_extreme_scales(fill, scale, dtype):
-    assert hidden_error(fill((DATA * scale).astype(dtype)) / scale, TRUTH, DATA) < 0.2
+    assert over_noise(fill((DATA * scale).astype(dtype)) / scale, TRUTH, DATA) < 3.5
 
 
 def test_small_variation_on_a_large_level(fill):
-    assert hidden_error(fill(DATA + 1e9) - 1e9, TRUTH, DATA) < 0.2
+    assert over_noise(fill(DATA + 1e9) - 1e9, TRUTH, DATA) < 3.5
 
 
 @pytest.mark.parametrize("value", [0.0, -3.7, 1e12])
@@ -96,7 +96,7 @@ def test_mostly_empty_background_and_true_zeros(fill):
     data = np.where(np.random.default_rng(0).random(truth.shape) < 0.6, truth, np.nan)
     filled = fill(data)
     assert not filled[data == 0].any()
-    assert hidden_error(filled, truth, data) < 0.2
+    assert over_noise(filled, truth, data) < 3.5
 
 
 def test_nothing_missing(fill):

@@ -12,7 +12,7 @@ import krettah
 from krettah import KReTTaH
 from krettah.model.rotation import sparse_rotation
 from krettah.objective.fidelity import Fidelity
-from tests.definitions import assert_second_order, hidden_error, smooth_tensor
+from tests.definitions import ENOUGH, assert_second_order, hidden_error, over_noise, smooth_tensor
 
 TRUTH, DATA = smooth_tensor()
 
@@ -39,8 +39,9 @@ DEFINITIONS = {
 
 @pytest.mark.parametrize("kernel", DEFINITIONS, ids=lambda k: k if isinstance(k, str) else "own")
 def test_each_kernel_has_its_definition_its_derivatives_and_a_learned_covariance(kernel):
-    model = KReTTaH(kernel=kernel, n_landmarks=8, landmark_dim=2, ranks=3, bandwidth=1.0)
-    assert hidden_error(model.fit_transform(DATA), TRUTH, DATA) < 0.1
+    model = KReTTaH(kernel=kernel, n_landmarks=8, landmark_dim=2, bandwidth=1.0)
+    model.set_params(**ENOUGH | {"shrinkage": 0.002})
+    assert over_noise(model.fit_transform(DATA), TRUTH, DATA) < 2
     covariance = model.covariances_[0]
     assert not np.allclose(covariance, np.eye(2), atol=0.01)
     whitened = model.landmarks_[0] @ np.linalg.cholesky(np.linalg.inv(covariance))
@@ -93,7 +94,8 @@ def test_a_model_with_a_kernel_of_ones_own_is_saved_without_its_code(tmp_path):
     ids="-".join,
 )
 def test_what_the_search_can_choose_fills_the_gaps(settings):
-    assert hidden_error(KReTTaH(max_iter=40, **settings).fit_transform(DATA), TRUTH, DATA) < 0.1
+    model = KReTTaH(**ENOUGH | {"ranks": 6, "max_iter": 60} | settings)
+    assert over_noise(model.fit_transform(DATA), TRUTH, DATA) < 3
 
 
 def test_a_power_keeps_the_signs():

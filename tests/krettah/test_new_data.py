@@ -17,7 +17,14 @@ import krettah
 from krettah import Imputer, KReTTaH
 from krettah.core.observations import observe
 from krettah.stacking.filling import Fills
-from tests.definitions import hidden_error, interpolated, rmse, sensors, smooth_tensor
+from tests.definitions import (
+    ENOUGH,
+    interpolated,
+    over_noise,
+    rmse,
+    sensors,
+    smooth_tensor,
+)
 
 FAST = {"effort": "fast", "random_state": 0}
 TIMES = pd.date_range("2024-01-01", periods=24 * 40, freq="h", name="time")
@@ -99,10 +106,10 @@ def test_series_are_matched_by_label(model):
 @pytest.mark.parametrize("settings", [{"split": 1}, {"row_axes": (0, 2), "merge_axes": True}])
 def test_one_model_holds_u_and_k_fixed(settings):
     truth, data = smooth_tensor((12, 70, 5))
-    model = KReTTaH(time_axis=1, ranks=(4, 6), **settings).fit(data[:, ::2])
+    model = KReTTaH(time_axis=1, **ENOUGH | settings).fit(data[:, ::2])
     before = model.reconstruct()
     for part in np.s_[:, :0:-2], np.s_[:, 11:20]:
-        assert hidden_error(model.transform(data[part]), truth[part], data[part]) < 0.1
+        assert over_noise(model.transform(data[part]), truth[part], data[part]) < 2
     assert_array_equal(model.reconstruct(), before)
 
 

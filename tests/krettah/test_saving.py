@@ -15,7 +15,7 @@ import krettah
 from krettah import Imputer, KReTTaH
 from krettah.core.atomic import replacing
 from krettah.saving.archive import VERSION, read_archive, write_archive
-from tests.definitions import hidden_error, smooth_tensor
+from tests.definitions import over_noise, smooth_tensor
 
 SAVED = Path(__file__).parent / "saved"
 TRUTH, DATA = smooth_tensor()
@@ -140,7 +140,7 @@ def test_a_real_kill_and_a_real_ctrl_c(tmp_path, number):
         errors = process.communicate()[1]
     if number == "SIGINT":
         assert process.returncode == 130 and b"Interrupted" in errors and b"Traceback" not in errors
-        assert hidden_error(np.load(output), TRUTH, DATA) < 0.1
+        assert over_noise(np.load(output), TRUTH, DATA) < 7  # of a search cut short
         return
     assert process.returncode == -signal.SIGKILL and not output.exists()
     fractions, model = [], Imputer(random_state=0)

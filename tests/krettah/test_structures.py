@@ -1,0 +1,94 @@
+"""Each structure is filled near its noise floor, and by the ingredient that is there for it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import krettah
+from krettah import Imputer
+from tests.definitions import autoregression, rmse
+
+NOISE = 0.05
+
+
+def runs(rng, shape, length, share):
+    lost = rng.random((shape[0], shape[1] // length + 1)) < share
+    return np.repeat(lost, length, axis=1)[:, : shape[1]]
+
+
+def one_leads_another(rng):
+    source = autoregression(rng, (1, 1502), 0.3)[0]
+    gaps = runs(rng, (2, 1500), 10, 0.2) & [[False], [True]]
+    return np.array([source[2:], 2 * source[:-2] - source[1:-1]]), gaps, 1
+
+
+def curved_relation(rng):
+    x = rng.uniform(-2, 2, 1500)
+    return (
+        np.array([x, np.abs(x), rng.normal(size=1500)]).T,
+        rng.random((1500, 3)) < [0, 0.2, 0],
+        None,
+    )
+
+
+def repeats_without_a_period(rng):
+    beat = np.cumsum(np.random.default_rng(5).normal(size=40)) * np.hanning(40)
+    signal = np.concatenate([np.r_[beat, np.zeros(rng.integers(3, 30))] for _ in range(60)])
+    inside = np.abs(signal) > 0
+    return signal[None], runs(rng, (1, len(signal)), 8, 0.08) & inside, 1
+
+
+def spectral_lines(rng):
+    t = np.arange(3000)
+    return (np.sin(t / 1.977) + np.sin(t / 4.11 + 1))[None], runs(rng, (1, 3000), 150, 0.15), 1
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "limit"),
+    [
+        (one_leads_another, "regression", 2.9),  # the leader's noise is passed on
+        (curved_relation, "clusters", 2.0),
+        (repeats_without_a_period, "analogues", 2.0),
+        (spectral_lines, "seasons", 1.15),
+    ],
+)
+def test_a_structure(make, name, limit, tmp_path):
+    def made(seed):
+        signal, gaps, time_axis = make(rng := np.random.default_rng(seed))
+        truth = rng.normal(signal, NOISE)
+        return truth, np.where(gaps, np.nan, truth), time_axis
+
+    (truth, data, time_axis), (later_truth, later, _) = made(0), made(1)
+    model = Imputer(time_axis=time_axis, random_state=0)
+    assert rmse(model.fit_transform(data), truth, data) < limit * NOISE
+    assert max(model.shares_, key=model.shares_.get) == name
+    assert rmse(model.transform(later), later_truth, later) < 1.2 * limit * NOISE
+    model.save(tmp_path / "model")
+    loaded = krettah.load(tmp_path / "model")
+    assert_array_equal(loaded.sample(later, 1, 0), model.sample(later, 1, 0))
+
+
+def grid_flows(conserved):
+    """Flows around the cells of a grid, which are conserved at every node; or unrelated ones."""
+    rng, side = np.random.default_rng(0), 6
+    edges = [(k, k + 1) for k in range(side**2) if k % side < side - 1]
+    edges += [(k, k + side) for k in range(side**2 - side)]
+    flows = np.zeros((len(edges), 60)) if conserved else rng.normal(size=(len(edges), 60))
+    for k in [k for k in range(side**2 - side) if k % side < side - 1] * conserved:
+        cell = (k, k + 1), (k + 1, k + 1 + side), (k + side, k + side + 1), (k, k + side)
+        flows[list(map(edges.index, cell))] += np.outer([1, 1, -1, -1], rng.normal(size=60))
+    return edges, rng.normal(flows, NOISE)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize("conserved", [True, False])
+def test_edges_with_no_sensor_follow_conservation_only_where_it_holds(conserved):
+    edges, truth = grid_flows(conserved)
+    data = truth.copy()
+    data[[6, 13, 22, 44]] = np.nan
+    model = Imputer(edges=edges, time_axis=1, effort="fast", random_state=0)
+    error = rmse(model.fit_transform(data), truth, data)
+    assert error < (2 * NOISE if conserved else 1.1)  # the prior alone would give 1.5
+    assert 0.5 < model.estimated_error_ * np.std(truth[np.isnan(data)]) / error < 2
+    lower, upper = model.interval(data)
+    assert 0.8 < ((lower <= truth) & (truth <= upper))[np.isnan(data)].mean() < 0.99
