@@ -17,6 +17,7 @@ from krettah.model.specification import KernelSettings, Specification
 from krettah.model.spectra import starting_spectra
 from krettah.model.start import at_random, from_spectrum
 from krettah.model.training import Training
+from krettah.model.unseen import with_unseen_slices
 from krettah.objective.coefficients import Block
 from krettah.objective.factored import for_model, for_solver
 from krettah.objective.fidelity import Fidelity
@@ -259,6 +260,8 @@ class Fit:
         components = [start.component for start in starts]
         self.objective = Objective(components, [self.fidelity, *priors], scaled.density)
         self.start = join_point([for_solver(start.component, start.parts) for start in starts])
+        # Without scaling the model is the paper's, and a prior determines what the data does not.
+        self._uncentred = not (specification.center or specification.scaling is None or priors)
         self._origins = [start.origin for start in starts]
 
     def shifts(self, unfolding: Pair) -> Array | None:
@@ -287,6 +290,10 @@ class Fit:
                 origin=origin,
             )
             kernels.append(kernel)
+        if self._uncentred:
+            layout, data = self.arrangement, self.fidelity.data
+            time = None if layout.time_axis is None else layout.place(layout.time_axis)
+            kernels = with_unseen_slices(kernels, data, layout.split, time)
         model = Model(self.arrangement, self.scaling, kernels, shifts)
         if shifts is None and len(self.fidelity.level):
             model = replace(model, shifts=self.shifts(model.unfolding()))

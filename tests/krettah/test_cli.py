@@ -22,6 +22,7 @@ from tests.definitions import hidden_error, over_noise, ring_flows, smooth_tenso
 
 TRUTH, DATA = smooth_tensor()
 SEEN = ~np.isnan(DATA)
+FROM_PYTHON = krettah.KReTTaH(ranks=(3, 3)).fit_transform(DATA)
 QUICK = "--effort fast"
 
 
@@ -32,7 +33,7 @@ def source(folder):
 
 def check(filled):
     assert_array_equal(filled[SEEN], DATA[SEEN])
-    assert over_noise(filled, TRUTH, DATA) < 3.5
+    assert over_noise(filled, TRUTH, DATA) < 1.01 * over_noise(FROM_PYTHON, TRUTH, DATA)
 
 
 def test_npy_with_a_saved_model_and_no_progress_off_a_terminal(run):

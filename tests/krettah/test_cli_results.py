@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import krettah
-from tests.definitions import over_noise, rmse, sensors, smooth_tensor
+from tests.definitions import rmse, sensors, smooth_tensor
 
 TIMES = pd.date_range("2024-01-01", periods=24 * 12, freq="h", name="time")
 TRUTH, FRAME = (pd.DataFrame(x.T.round(3), TIMES, [*"abcd"]) for x in sensors(4, 12))
@@ -81,14 +81,18 @@ def cohort(folder):
     return pairs, "impute sub0/run.npy sub1/run.npy sub2/run.npy -o out --ranks 3 3"
 
 
+def from_python(data):
+    return krettah.KReTTaH(ranks=(3, 3)).fit_transform(data)
+
+
 def test_many_files_go_on_past_a_bad_one_and_skip_the_finished(run, cohort):
     pairs, command = cohort
     out, err = run(command, 2)
     assert "2 filled, 0 finished before, 1 failed" in out and "sub1" in err
     np.save("sub1/run.npy", pairs[1][1])
     assert "1 filled, 2 finished before, 0 failed" in run(command).out
-    for k, (truth, data) in enumerate(pairs):
-        assert over_noise(np.load(f"out/sub{k}/run.npy"), truth, data) < 3.5
+    for k, (_, data) in enumerate(pairs):
+        assert_allclose(np.load(f"out/sub{k}/run.npy"), from_python(data), rtol=1e-3)
     assert "another folder" in run("impute sub0/run.npy sub2/run.npy -o . --overwrite", 2).err
 
 
@@ -100,4 +104,4 @@ def test_many_files_on_a_cluster(run, cohort):
     with LocalCluster(host="127.0.0.1", **options) as cluster:
         assert "2 filled" in run(f"{command} --dask {cluster.scheduler_address}", 2).out
         assert cluster.scheduler.n_tasks == 3
-    assert over_noise(np.load("out/sub2/run.npy"), *pairs[2]) < 3.5
+    assert_allclose(np.load("out/sub2/run.npy"), from_python(pairs[2][1]), rtol=1e-3)

@@ -24,10 +24,10 @@ TRUTH, DATA = smooth_tensor()
     "settings",
     [
         {},
-        {"time_axis": 1, "dtype": "float32"},
+        {"time_axis": 1, "dtype": "float32", "ranks": 4, "center": True},
         {"split": 2, "scaling": "global", "shrinkage": None, "alpha": 0.005},
         {"n_kernels": 3, "ranks": (3, 3), "landmark_method": "random"},
-        {"hadamard": (1, 2), "landmark_method": "kmeans"},
+        {"hadamard": (1, 2), "landmark_method": "kmeans", "ranks": 4, "n_landmarks": 4},
         {"hadamard": (2, 2), "ranks": (4, (6, 3))},
         {"learn_covariance": False, "bandwidth": 0.2},
         {"init": "random", "ranks": 5},

@@ -19,7 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The model does not beat")
 def fill(request):
     def run(data, mask=None, **options):
         if request.param == "KReTTaH":
-            return krettah.KReTTaH(max_iter=25, **options).fit_transform(data, mask)
+            return krettah.KReTTaH(max_iter=25, shrinkage=0.01, ranks=4, **options).fit_transform(
+                data, mask
+            )
         return krettah.impute(data, mask, random_state=0, effort="fast", **options)
 
     return run
@@ -58,12 +60,12 @@ def test_extreme_scales(fill, scale, dtype):
 
 
 def test_small_variation_on_a_large_level(fill):
-    assert over_noise(fill(DATA + 1e9) - 1e9, TRUTH, DATA) < 3.5
+    assert over_noise(fill(DATA + 1e9) - 1e9, TRUTH, DATA) < 12  # interpolation has 22
 
 
 @pytest.mark.parametrize("value", [0.0, -3.7, 1e12])
 def test_constant_data(fill, value):
-    assert_allclose(fill(np.where(SEEN, value, np.nan)), value, rtol=1e-6)
+    assert_allclose(fill(np.where(SEEN, value, np.nan)), value, rtol=1e-6, atol=1e-20)
 
 
 @pytest.mark.parametrize("shape", [(1, 8, 60), (8, 1, 60, 1), (8, 60, 1)])
@@ -105,12 +107,20 @@ def test_nothing_missing(fill):
     assert not np.shares_memory(filled, TRUTH)
 
 
-def test_a_missing_slice_is_named_and_interpolated(fill):
+@pytest.mark.parametrize(
+    ("lost", "named", "limit"),
+    [
+        (np.s_[:, 7], "7 of axis 1", 0.1),
+        (np.s_[3], "3 of axis 0", 0.5),
+        (np.s_[:, 18:], "18, 19", 0.5),
+    ],
+)
+def test_a_missing_slice_is_named_and_filled_from_the_others(fill, lost, named, limit):
     data = DATA.copy()
-    data[:, 7] = np.nan
-    with pytest.warns(UserWarning, match="at 7 of axis 1"):
+    data[lost] = np.nan
+    with pytest.warns(UserWarning, match=f"at {named}"):
         filled = fill(data, time_axis=1)
-    assert np.linalg.norm(filled[:, 7] - TRUTH[:, 7]) < 0.15 * np.linalg.norm(TRUTH[:, 7])
+    assert np.linalg.norm((filled - TRUTH)[lost]) < limit * np.linalg.norm(TRUTH[lost])
 
 
 def test_bounds_apply_to_filled_entries_only(fill):

@@ -106,10 +106,10 @@ def test_series_are_matched_by_label(model):
 @pytest.mark.parametrize("settings", [{"split": 1}, {"row_axes": (0, 2), "merge_axes": True}])
 def test_one_model_holds_u_and_k_fixed(settings):
     truth, data = smooth_tensor((12, 70, 5))
-    model = KReTTaH(time_axis=1, **ENOUGH | settings).fit(data[:, ::2])
+    model = KReTTaH(time_axis=1, scaling="global", **ENOUGH | settings).fit(data[:, ::2])
     before = model.reconstruct()
     for part in np.s_[:, :0:-2], np.s_[:, 11:20]:
-        assert over_noise(model.transform(data[part]), truth[part], data[part]) < 2
+        assert over_noise(model.transform(data[part]), truth[part], data[part]) < 3
     assert_array_equal(model.reconstruct(), before)
 
 

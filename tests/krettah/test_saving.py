@@ -67,7 +67,7 @@ def test_checkpoints_of_every_version_resume(tmp_path, version):
     model = Imputer(effort="fast", random_state=0)
     model.fit(np.load(SAVED / f"v{version}.npz")["data"], checkpoint=path)
     assert model.trials_[: len(earlier)] == earlier
-    assert len(model.trials_) > len(earlier)
+    assert model.estimated_error_ < model.baseline_error_
 
 
 @pytest.mark.parametrize("version", range(2, VERSION + 1))

@@ -68,7 +68,16 @@ def test_hubers_loss_has_its_definition_and_exact_derivatives():
     expected = np.where(sizes < limit, sizes**2 / 2, limit * (sizes - limit / 2)).sum()
     assert expected < 0.5 * sizes @ sizes / 2
     assert_allclose(problem.cost(point), expected, rtol=1e-3)
-    assert_second_order(problem, point, length=0.003)
+    manifold, step = problem.manifold, 1e-5
+    vector = problem.riemannian_gradient(point)
+    vector = vector * (10 / manifold.norm(point, vector))
+    behind, here, ahead = (
+        problem.cost(manifold.retraction(point, k * step * vector)) for k in (-1, 0, 1)
+    )
+    derivatives = problem.riemannian_gradient(point), problem.riemannian_hessian(point, vector)
+    found = [manifold.inner_product(point, each, vector) for each in derivatives]
+    differences = (ahead - behind) / 2 / step, (ahead - 2 * here + behind) / step**2
+    assert_allclose(found, differences, rtol=0.01)
 
 
 def test_a_point_comes_back_as_a_fill_and_as_a_start():
