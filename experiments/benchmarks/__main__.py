@@ -13,8 +13,13 @@ from experiments.benchmarks.measure import Options, machine
 BENCHMARKS = {
     "accuracy": "accuracy.run",
     "ablation": "accuracy.ablation",
+    "model": "accuracy.untuned",
+    "stress": "stress.run",
     "draws": "draws.run",
+    "correlations": "draws.correlations",
     "stream": "stream.run",
+    "race": "search.race",
+    "growth": "search.growth",
     "cores": "search.cores",
     "memory": "search.memory",
     "steps": "speed.steps",

@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.benchmarks.measure import Options, Rows, figure, timed
 from experiments.benchmarks.suites import Case, chosen
-from krettah import Imputer
+from krettah import Imputer, KReTTaH
 from krettah.core.baselines import relative_error
 from krettah.ingredients.registry import REGISTRY
 from pymanopt_tt.linalg import Array
@@ -76,3 +76,12 @@ def ablation(options: Options) -> Rows:
                 without = _imputer(case, "fast", ingredients={dropped: "drop"})
                 row[dropped] = f"{case.error(without.fit_transform(case.data)) / error:.2f}"
         yield "ablation", row
+
+
+def untuned(options: Options) -> Rows:
+    """`KReTTaH` with no setting but the time axis, beside the reference."""
+    for _, name, case in chosen(options):
+        filled, seconds = timed(partial(KReTTaH(time_axis=case.time_axis).fit_transform, case.data))
+        row = {"Case": name, "Reference": case.reference}
+        row["Error over its"] = f"{case.error(filled) / case.least:.2f}"
+        yield "model", row | {"Seconds": f"{seconds:.0f}"}

@@ -63,3 +63,21 @@ def run(options: Options) -> Rows:
     names = f"{_DRAWS} draws, by Rubin's rules", "the single fill, taken as data", "no gaps"
     for name, (mean, correlation) in zip(names, counts, strict=True):
         yield "draws", {"From": name, "The mean": mean, "A correlation": correlation}
+
+
+def correlations(options: Options) -> Rows:
+    """The mean correlation within networks of four series, among 60 series of 156 times."""
+    rng, networks = np.random.default_rng(0), np.arange(options.size(60, 8)) // 4
+    truth = 4 / 3 * rng.standard_normal((len(networks), 156))[networks]
+    truth += rng.standard_normal(truth.shape)
+    pairs = np.triu(networks == networks[:, None], 1)
+    for name, shape, share in (
+        ("half the entries", truth.shape, 0.5),
+        ("a fifth of the volumes", 156, 0.2),
+    ):
+        data = np.where(rng.random(shape) < share, np.nan, truth)
+        model = Imputer(time_axis=1, effort=options.effort, random_state=0)
+        kinds = {"No gaps": [truth], "The fill": [model.fit_transform(data)]}
+        kinds["Draws"] = list(model.sample(data, _DRAWS, 0))
+        found = {k: np.mean([np.corrcoef(x)[pairs] for x in own]) for k, own in kinds.items()}
+        yield "correlations", {"Missing": name} | {k: f"{r:.2f}" for k, r in found.items()}

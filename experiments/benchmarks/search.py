@@ -1,4 +1,4 @@
-"""How `impute` uses two cores, and its memory on a whole fMRI run."""
+"""The time of `impute` beside a peer's, on two cores and on more data; and its memory."""
 
 import tempfile
 import warnings
@@ -6,14 +6,19 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 from joblib import Parallel, delayed
+from scipy import signal
 from threadpoolctl import threadpool_limits
 
+from experiments.baselines.low_rank import lrtc_tnn
+from experiments.baselines.problem import Problem
 from experiments.benchmarks.measure import Options, Rows, figure, in_new_process, measured, timed
 from experiments.benchmarks.suites import Case, load
 from krettah import impute
 
 _CASES = ("hangzhou-random-missing40", "ema-seen30")
+_TRUNCATIONS = (0.01, 0.05, 0.1, 0.15)
 
 
 def _fill(path: Path, time_axis: int, effort: str) -> float:
@@ -35,6 +40,34 @@ def cores(options: Options) -> Rows:
         row = {"Case": name, "One core, s": figure(one), "Two cores, s": figure(two)}
         row |= {"Gain": figure(one / two), "Gain of two separate runs": figure(2 * one / both)}
         yield "cores", row
+
+
+def race(options: Options) -> Rows:
+    """The unit is the time of LRTC-TNN at four settings, the least tuning that its user needs."""
+    for name in options.size(_CASES, ["made-up"]):
+        case, efforts = load(name, options), ("fast", "default")
+        problem, threads = Problem(case.data, case.time_axis), psutil.cpu_count() or 1
+        unit = sum(timed(partial(lrtc_tnn, problem, 0, truncation=k))[1] for k in _TRUNCATIONS)
+        row = {"Case": name, "LRTC-TNN, s": figure(unit, 2)}
+        yield (
+            "race",
+            row | {f"{k} effort": figure(_seconds(case, k, threads) / unit, 2) for k in efforts},
+        )
+
+
+def _sensors(hours: int, effort: str) -> float:
+    rng = np.random.default_rng(0)
+    weather = signal.lfilter([0.3], [1, -0.95], rng.standard_normal((21, hours)))
+    truth = np.sin(np.arange(hours) * np.pi / 12) + weather[0] + weather[1:] / 2
+    data = np.where(rng.random(truth.shape) < 0.3, np.nan, rng.normal(truth, 0.1))
+    return _seconds(Case(data, truth, np.isnan(data), 1), effort, 1)
+
+
+def growth(options: Options) -> Rows:
+    hours = options.size(5000, 30)
+    short, long = (in_new_process(_sensors, n * hours, options.effort) for n in (1, 10))
+    yield measured("memory", "20 series of 50,000 steps, over 5,000: time", long[0] / short[0], "×")
+    yield measured("memory", "the same: peak memory", long[1] / short[1], "×")
 
 
 def memory(options: Options) -> Rows:
