@@ -102,6 +102,17 @@ def _alone(matrix: Array, in_time: bool) -> Array:
     return wild
 
 
+def _alone_in_short(matrix: Array, in_time: bool) -> Array:
+    """Judge series that are too short to show their own tails as one, in units of their spreads."""
+    counts, wild = np.count_nonzero(~np.isnan(matrix), axis=1), np.zeros(matrix.shape, bool)
+    if (short := (counts >= _FEWEST // 4) & (counts < _FEWEST)).any():
+        centred = matrix[short] - np.nanmedian(matrix[short], axis=1, keepdims=True)
+        spreads = np.nanquantile(np.abs(centred), 0.75, axis=1, keepdims=True, method="lower")
+        pooled = np.divide(centred, spreads, out=np.nan * centred, where=spreads > 0)
+        wild[short] = _alone(pooled.reshape(1, -1), in_time).reshape(centred.shape)
+    return wild
+
+
 def _peaks(matrix: Array) -> Array:
     """Return the values that leave a smooth series for one step, by more than its spread."""
     before, middle, after = matrix[:, :-2], matrix[:, 1:-1], matrix[:, 2:]
@@ -138,6 +149,8 @@ def _wild(data: Observations, axes: Axes) -> Array:
     matrix = np.array(axes.as_matrix(data.dense()), order="C")
     matrix /= np.abs(data.values).max() or 1
     wild = _alone(matrix, axes.timed)
+    if data.size < _LARGEST:
+        wild |= _alone_in_short(matrix, axes.timed)
     if axes.timed and matrix.shape[1] > 2 and data.size < _LARGEST:
         wild[:, 1:-1] |= _peaks(np.where(wild, np.nan, matrix))
         wild |= _stuck(matrix)

@@ -135,5 +135,5 @@ def from_below(climber: Climber) -> None:
             best, failures = trial, 0
         elif earlier or rank > policy.LEAST_RUNG:
             failures += 1
-    if best is not None and best.loss < policy.RUNG_GAIN * climber.best.loss:
+    if best is not None and best.loss < policy.LADDER_GAIN * climber.best.loss:
         climber.detour_to(best, [ridge, _pruned, ridge, _pruned])

@@ -206,7 +206,7 @@ _FINE: list[Move] = [
 
 # The changes that usually matter most come first, since the work may run out at any point.
 PROGRAMS: dict[str, list[Move]] = {
-    "scout": [no_time_smoothing, from_below],
+    "scout": [from_below, no_time_smoothing],
     "screen": [
         ridge,
         ranks,

@@ -58,6 +58,7 @@ MIXED_UNITS = 30  # spreads further apart than this factor are equalised from th
 RIDGE_PER_NOISE = 0.35  # as a shrinkage. Real data is best near it; white noise would want less
 RIDGE_SLACK = 1.4  # a smaller change of it is not worth a fit
 LADDER_RIDGE = 0.1  # the same while ranks are raised, and hold the fit back themselves
+LADDER_GAIN = 0.85  # a plain model must beat the start by more than tuning that would gain
 NO_SIGNAL = 0.95  # a fit that leaves this much is no start,
 LEAST_RUNG = 3  # nor a reason to stop below this rung
 CLEAN = 0.25  # below this much noise, the ridge matters more than any other setting

@@ -43,6 +43,12 @@ def test_wild_values_are_named_kept_and_move_nothing(plain, kind):
     assert "look wrong" in " ".join(model.summary().split())
 
 
+def test_a_spike_in_a_short_series():
+    data = DATA[:, :20].copy()
+    data[1, (time := np.argmax(SEEN[1]))] = 1500
+    assert np.argwhere(Imputer(**FAST).fit(data).outliers_).tolist() == [[1, time]]
+
+
 def test_a_flood_that_several_series_show_is_signal():
     truth = TRUTH.copy()
     truth[:, 200:206] += np.outer(np.arange(30, 36), [1, 3, 5, 3, 2, 1])
