@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from krettah.describing import describe_table
     from krettah.estimator import KReTTaH
     from krettah.formats.graphs import read_graph
     from krettah.imputer import Imputer, impute
@@ -35,6 +36,7 @@ __all__ = [
     "Kernel",
     "Regularizer",
     "Smoothness",
+    "describe_table",
     "grid_search",
     "impute",
     "incidence_matrices",
@@ -50,6 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "describing": ["describe_table"],
     "estimator": ["KReTTaH"],
     "imputer": ["Imputer", "impute"],
     "ingredients.protocol": ["Ingredient"],

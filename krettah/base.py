@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import TransformerTags
 
 from krettah.core.atomic import PathLike
+from krettah.core.cautions import warn_of_far_fills
 from krettah.core.checks import check_choice
 from krettah.core.containers import Input
 from krettah.core.labels import Labels, Matched
@@ -107,6 +109,7 @@ class Fitted(BaseEstimator):
             time_axis=self.time_axis,
             rearranges=self._rearranges and not (further and stacked and placement is None),
             fitted=placement,
+            description=getattr(self, "description", None),
         )
 
     def _check_bounds(self, source: Input) -> None:
@@ -145,7 +148,8 @@ class Fitted(BaseEstimator):
         what = f"The filled tensor of shape {data.shape}"
         require_memory(data.size * data.values.itemsize, what, "Use fit, then predict(indices)")
         self._fit(source, **options)
-        return source.wrap(self._finished(self.model_.reconstruct(data.values.dtype), data, source))
+        tensor = self.model_.reconstruct(data.values.dtype)
+        return source.wrap(self._guarded(self._finished(tensor, data, source), data, source))
 
     def transform(self, data: Any, mask: Any = None) -> Any:
         """Fill the gaps of the fitted tensor, or of the same series at other times.
@@ -154,7 +158,7 @@ class Fitted(BaseEstimator):
         times are filled from their own observed entries and what was learned.
         """
         source, matched = self._match(data, mask)
-        return self._output(self._wrap(source, matched, self._fill_other(source, matched)))
+        return self._output(self._wrap(source, matched, self._fill_other(source, matched), True))
 
     def _match(self, data: Any, mask: Any) -> tuple[Input, Matched]:
         self._fitted_model()
@@ -169,11 +173,38 @@ class Fitted(BaseEstimator):
             and self._recognition.is_same_tensor(data, self.model_.predict)
         )
 
-    def _finished(self, tensor: Array, data: Observations, source: Input) -> Array:
+    def _finished(
+        self, tensor: Array, data: Observations, source: Input, order: Sequence[int] | None = None
+    ) -> Array:
+        """Return a fill as the caller gets it. ``order`` has the source's axis for each of its."""
         return data.paste(self._clip(tensor.astype(data.values.dtype, copy=False)))
 
-    def _wrap(self, source: Input, matched: Matched, tensor: Array) -> Any:
-        return source.wrap(matched.restore(self._finished(tensor, matched.data, source)))
+    def _guarded(self, filled: Array, data: Observations, source: Input) -> Array:
+        """Warn of values far from their own series' readings: a column's, if the data has them."""
+        labels, columns = self._labels, source.columns
+        within: Sequence[int] = labels.free or (int(np.argmax(data.shape)),)
+        if source.is_table and columns and columns.axis in within:
+            within = [axis for axis in range(filled.ndim) if axis != columns.axis]
+
+        def name(index: Array) -> str:
+            texts = labels.labels or [None] * len(index)
+            parts = ((texts[k], i) for k, i in enumerate(index) if k not in within)
+            words = [own[i] if isinstance(own, list) else str(i) for own, i in parts]
+            return repr(" ".join(words)) if any(words) else "the series"
+
+        facts = getattr(self.model_, "series", None)
+        own = facts is not None and within is labels.free
+        spreads = facts.levels.scale * facts.levels.peak if facts and own else np.zeros(0)
+        if source.limits is None and getattr(self, "detection_limits", None) is None:
+            warn_of_far_fills(filled, data, within, name, spreads)
+        return filled
+
+    def _wrap(self, source: Input, matched: Matched, tensor: Array, guard: bool = False) -> Any:
+        data = matched.data if matched.given is None else matched.given
+        filled = self._finished(tensor, data, source, matched.order)
+        return source.wrap(
+            matched.restore(self._guarded(filled, data, source) if guard else filled)
+        )
 
     def _remember(self, labels: Labels, recognition: Recognition, dtype: str) -> None:
         self._labels, self._recognition, self.dtype_ = labels, recognition, dtype

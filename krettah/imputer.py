@@ -19,14 +19,17 @@ from krettah.core.cautions import (
     warn_of_edges,
     warn_of_empty_slices,
     warn_of_markers,
+    warn_of_other_data,
 )
 from krettah.core.checks import check_choice, check_count, check_level, check_weight, draw_seed
 from krettah.core.containers import Input
 from krettah.core.control import Control
+from krettah.core.durations import duration
 from krettah.core.hints import axes_of, check_domain, duration_steps
 from krettah.core.interrupts import gentle_interrupts
+from krettah.core.kinds import Kinds, time_of_day
 from krettah.core.labels import Labels, Matched
-from krettah.core.limits import long_gaps, rounded_like
+from krettah.core.limits import long_gaps, outer_gaps, rounded_like
 from krettah.core.observations import Observations, observe
 from krettah.core.places import series_places
 from krettah.core.recognition import Recognition, digest
@@ -40,7 +43,7 @@ from krettah.objective.incidence import edge_list, match_edges
 from krettah.outliers import distrusted
 from krettah.saving.archive import refusing_damage
 from krettah.saving.checkpoint import Checkpoint
-from krettah.saving.schema import Record, optional
+from krettah.saving.schema import Record, optional, pick
 from krettah.stacking import schema
 from krettah.stacking.budget import EFFORTS, total_work
 from krettah.stacking.exploring import Exploration, Progress
@@ -68,6 +71,12 @@ _REPORT = (
     "periods",
     "interrupted",
 )
+
+
+def _usual_step(source: Input) -> float | None:
+    if (axis := source.dated_axis()) is None:
+        return None
+    return float(np.median(np.abs(np.diff(np.asarray(source.times(axis)))))) or None
 
 
 class Imputer(Fitted):
@@ -108,6 +117,11 @@ class Imputer(Fitted):
             kept if they help. "drop" leaves out one of ours, as in ``{"KReTTaH": "drop"}``.
         detection_limits: ``(lower, upper)``, if values were lost for being below or above them.
             Each is given as in ``bounds``. A gap with neither limit is an ordinary one.
+        kinds: By column: "angle" in degrees, "total", "code", "plain", or "driver" for one that
+            informs the fill and keeps its gaps. Those of the other columns are inferred.
+        inside: Whether to fill only between a series' first and last readings.
+        description: Of a frame's columns and times, as `krettah.describe_table` gives it; or any
+            part of one.
 
     Attributes:
         estimated_error_: The NRMSE on held-out entries that chose nothing, which estimates that
@@ -116,6 +130,7 @@ class Imputer(Fitted):
             without the axes along which a series runs.
         series_baseline_errors_: The same for the simple method that suits each series best.
         shares_: The mean weight, over the gaps, of each ingredient by name.
+        kinds_: By name, the kind of each column that is more than a reading.
         outliers_: In the data's shape, true at the observed entries that the fit distrusted.
         ingredient_errors_: The NRMSE of each that was kept, alone, and of their "mixture" before
             the correction.
@@ -139,6 +154,7 @@ class Imputer(Fitted):
         "max_gap",
         "leave_empty",
         "rounding",
+        "inside",
     )
 
     model_: Stack
@@ -157,6 +173,8 @@ class Imputer(Fitted):
     _stream: Stream | None
     _outliers: Array  # their flat positions
     _censored: list[censoring.Block]
+    _kinds: Kinds
+    _step: float | None  # between the fitted times, in nanoseconds
 
     def __init__(
         self,
@@ -178,6 +196,9 @@ class Imputer(Fitted):
         rounding: bool = False,
         ingredients: Mapping[str, Any] | None = None,
         detection_limits: tuple[Any, Any] | None = None,
+        kinds: Mapping[Any, str] | None = None,
+        inside: bool = False,
+        description: Mapping[str, Any] | None = None,
     ) -> None:
         self.time_axis = time_axis
         self.effort = effort
@@ -196,6 +217,9 @@ class Imputer(Fitted):
         self.rounding = rounding
         self.ingredients = ingredients
         self.detection_limits = detection_limits
+        self.kinds = kinds
+        self.inside = inside
+        self.description = description
 
     def _graph(self, source: Input, time_axis: int | None) -> Graph | None:
         if self.edges is None:
@@ -237,7 +261,7 @@ class Imputer(Fitted):
             given, high, np.nan_to_num(found[1], nan=np.inf)
         )
 
-    def _survey(self, source: Input, domain: Array | None, seed: int) -> Survey:
+    def _survey(self, source: Input, domain: Array | None, seed: int) -> tuple[Survey, Kinds]:
         data, time_axis = source.observations, source.axis(self.time_axis, "time_axis")
         graph, dense = self._graph(source, time_axis), is_dense(data)
 
@@ -246,43 +270,84 @@ class Imputer(Fitted):
             return axes_of(own, time_axis, self.period, graph.axis if graph else None, dense, seed)
 
         axes, wanted, outliers = find(Training(data).tamed().data), domain, data.positions[:0]
+        kinds = Kinds.of(source, self.kinds, axes.within * axes.timed) if dense else Kinds()
+        if (unwrapped := kinds.for_fit(data, axes.within * axes.timed)) is not data:
+            data, axes = (
+                unwrapped,
+                replace(find(unwrapped), **pick(axes, "along", "timed", "cycle")),
+            )
         if dense and (wild := distrusted(data, axes, seed)).any():
             outliers, data = data.positions[wild], data.subset(~wild)
         axes = find(data) if len(outliers) else axes
         places = series_places(source, axes, self.coordinates, self.adjacency)
         # Gaps that the stack does not fill leave the domain, so that no held-out gap copies them.
-        if self.max_gap is not None or self.leave_empty:
-            wanted = ~self._left_open(~source.observations.mask(), axes.within, source)
+        if self._leaves_gaps:
+            wanted = ~self._left_open(source.observations, axes.within, source)
             wanted = wanted if domain is None else wanted & domain
         positive = bool(data.values.min() >= 0)
-        return Survey(data, axes, wanted, graph, places, positive, dense, source.flat, outliers)
+        survey = Survey(data, axes, wanted, graph, places, positive, dense, source.flat, outliers)
+        return survey, kinds
 
-    def _longest_gap(self, source: Input, along: int) -> int:
-        if not isinstance(self.max_gap, str):
-            return check_count(self.max_gap, "max_gap", 0)
-        axis = along if (dated := source.dated_axis()) is None else dated
-        text = self.max_gap
-        return int(text if text.isdigit() else duration_steps(text, source, axis, "max_gap"))
+    @property
+    def kinds_(self) -> dict[str, str]:
+        self._fitted_model()
+        return self._kinds.named()
 
-    def _left_open(self, gaps: Array, within: Sequence[int], source: Input) -> Array:
+    @property
+    def _leaves_gaps(self) -> bool:
+        return self.max_gap is not None or self.leave_empty or self.inside
+
+    def _long_gaps(
+        self, gaps: Array, time: Sequence[int], data: Observations, source: Input
+    ) -> Array:
+        if not isinstance(text := self.max_gap, str) or text.isdigit():
+            return long_gaps(
+                gaps, time, check_count(int(text) if isinstance(text, str) else text, "max_gap", 0)
+            )
+        if (dated := source.dated_axis()) is not None and data.times is not None:
+            return long_gaps(gaps, time, duration(text, "max_gap"), data.times)
+        axis = time[-1] if dated is None else dated
+        return long_gaps(gaps, time, int(duration_steps(text, source, axis, "max_gap")))
+
+    def _left_open(self, data: Observations, within: Sequence[int], source: Input) -> Array:
         """Return a mask of the gaps that are not to be filled."""
-        time, left = within if source.cycle is not None else within[-1:], np.zeros(gaps.shape, bool)
+        time, gaps = within if source.cycle is not None else within[-1:], ~data.mask()
+        left = outer_gaps(gaps, time) if self.inside else np.zeros(gaps.shape, bool)
         if self.leave_empty:
             left |= gaps.all(axis=tuple(time), keepdims=True)
         if self.max_gap is not None:
             own = source.domain is not None and source.domain.shape == gaps.shape
-            wanted = gaps & source.domain if own else gaps
-            left |= long_gaps(wanted, time, self._longest_gap(source, time[-1]))
+            left |= self._long_gaps(gaps & source.domain if own else gaps, time, data, source)
         return left
 
-    def _finished(self, tensor: Array, data: Observations, source: Input) -> Array:
+    @property
+    def _time(self) -> Sequence[int]:
+        return () if self.time_axis_ is None else self._labels.free
+
+    def _finished(
+        self, tensor: Array, data: Observations, source: Input, order: Sequence[int] | None = None
+    ) -> Array:
         within = self._labels.free or (int(np.argmax(data.shape)),)
         if self.rounding:
             tensor = rounded_like(tensor, data.dense(), within)
+        if self._kinds.columns:
+            clock = time_of_day(source)
+            clock = None if clock is None else clock.transpose(order or range(clock.ndim))
+            tensor = self._kinds.respected(tensor.copy(), data, self._time, clock)
         tensor = super()._finished(tensor, data, source)
-        if self.max_gap is not None or self.leave_empty:
-            tensor[self._left_open(~data.mask(), within, source)] = np.nan
+        if self._leaves_gaps:
+            tensor[self._left_open(data, within, source)] = np.nan
         return tensor
+
+    def _match(self, data: Any, mask: Any) -> tuple[Input, Matched]:
+        source, matched = super()._match(data, mask)
+        unwrapped = self._kinds.for_fit(matched.data, self._time)
+        matched = replace(matched, data=unwrapped, given=matched.data)
+        facts, known = self.model_.series, digest(unwrapped) == self._recognition.digest
+        if facts is not None and self._stream is None and not known:
+            steps = _usual_step(source), self._step
+            warn_of_other_data(self._trusted(unwrapped), facts.axes, facts.levels, steps)
+        return source, matched
 
     def _control(self, work: float) -> Control:
         done, lock = 0.0, threading.Lock()
@@ -316,7 +381,8 @@ class Imputer(Fitted):
         self.settings_ = [each for part in stack.parts.values() for each in part.settings]
         self.trials_ = [each for part in stack.parts.values() for each in part.trials]
 
-    def _set_learned(self, learned: Learned, source: Input, survey: Survey) -> None:
+    def _set_learned(self, learned: Learned, source: Input, survey: Survey, kinds: Kinds) -> None:
+        self._kinds, self._step = kinds, _usual_step(source)
         data, axes, scores = survey.data, survey.axes, learned.scores
         recognition = Recognition.of(data, learned.stack.predict)
         if len(survey.outliers):
@@ -359,7 +425,11 @@ class Imputer(Fitted):
         ingredients, domain = selected(self.ingredients), check_domain(domain, source)
         saver = self._checkpoint(checkpoint, source.observations, domain)
         progress, so_far = self._progress(saver), None
-        survey = self._survey(source, domain, progress.seed)
+        survey, kinds = self._survey(source, domain, progress.seed)
+        source = copy.copy(source)
+        source.observations = kinds.for_fit(
+            source.observations, survey.axes.within * survey.axes.timed
+        )
         limits = self._limits(source, Labels.of(source, survey.axes.within), survey.data.shape)
         warn_of_empty_slices(source, survey.domain)
         warn_of_markers(source, "is left out of the fit" if survey.dense else "is fitted as data")
@@ -377,7 +447,7 @@ class Imputer(Fitted):
             if saver:
                 saved["searches"] = exploration.progress()
                 if learned := provisional(exploration):
-                    self._set_learned(learned, source, survey)
+                    self._set_learned(learned, source, survey, kinds)
                 saver.save(self._write() if learned else None, saved)
 
         control = self._control(work := total_work(survey.data, self.effort))
@@ -394,7 +464,7 @@ class Imputer(Fitted):
         blocks: list[censoring.Block] = []
         if limits is not None and learned.stack.gap_values is not None:
             learned, blocks = self._with_censored(learned, survey, limits)
-        self._set_learned(learned, source, survey)
+        self._set_learned(learned, source, survey, kinds)
         self._censored = blocks
         self.interrupted_ = control.interrupted
         if saver and not self.interrupted_:
@@ -551,11 +621,14 @@ class Imputer(Fitted):
         if first:
             self._fit(source)
         matched, ingredients = self._labels.match(source), selected(self.ingredients)
+        stream = self._stream
+        if stream is not None:
+            stream = stream.after_pause(source.times(matched.order[stream.axis]))
         with serial_blas() as threads:
             stream = update(
-                self._stream,
+                stream,
                 self.model_,
-                matched.data,
+                self._kinds.for_fit(matched.data, self._time),
                 ingredients,
                 self.n_jobs,
                 threads,
@@ -573,6 +646,8 @@ class Imputer(Fitted):
             "stream": optional(schema.write_stream, self._stream),
             "outliers": self._outliers,
             "censored": self._censored,
+            "kinds": pick(self._kinds, "axis", "columns"),
+            "step": self._step,
             "report": {name: getattr(self, f"{name}_") for name in _REPORT},
         }
 
@@ -582,13 +657,14 @@ class Imputer(Fitted):
         self._set_stack(schema.read_stack(record["stack"], ingredients))
         self._stream = optional(lambda own: schema.read_stream(own, ingredients), record["stream"])
         self._outliers, self._censored = record["outliers"], list(record["censored"])
+        self._kinds, self._step = Kinds(**record.get("kinds", {})), record.get("step")
         for name in _REPORT:
             setattr(self, f"{name}_", record["report"][name])
 
-    def summary(self) -> str:
-        """Return the estimated errors, each ingredient's share and the chosen settings, as text."""
+    def summary(self, details: bool = False) -> str:
+        """Return a verdict, the errors and the shares; with ``details``, the settings too."""
         self._fitted_model()
-        return summarize(self)
+        return summarize(self, details)
 
 
 def impute(

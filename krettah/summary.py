@@ -17,6 +17,14 @@ _WIDTH = 96
 _BETTER = 0.02  # a smaller gain over a simple method is a tie
 _POOR = 0.9  # of a series' standard deviation
 _HARD, _NOTABLE = 2.5, 0.15  # times the error beside a reading; and of a standard deviation
+_KINDS = {
+    "angle": "is an angle",
+    "total": "never falls",
+    "code": "takes a few values",
+    "driver": "keeps its gaps",
+    "reading": "is zero at some times of day",
+    "plain": "is plain",
+}
 
 
 def _wrapped(text: str, first: str = "") -> str:
@@ -112,21 +120,25 @@ def _series_line(imputer: Any) -> list[str]:
         listed = "{:.3g} to {:.3g}, median {:.3g}".format(*np.quantile(errors, [0, 1, 0.5]))
     else:
         listed = f"{errors[0]:.3g}"
-    return [_wrapped(f"By series (RMSE):        {listed}")]
+    return [_wrapped(f"Typical error by series: {listed}")]
 
 
-def summarize(imputer: Any) -> str:
+def summarize(imputer: Any, details: bool) -> str:
     time = "none" if imputer.time_axis_ is None else str(imputer.time_axis_)
     if imputer.periods_:
         time += f", with a period of {' and of '.join(map(str, imputer.periods_))} steps"
     lines = [
         textwrap.fill(verdict(imputer), _WIDTH),
-        f"Estimated error (NRMSE): {imputer.estimated_error_:.4g}",
+        f"Estimated error (NRMSE): {imputer.estimated_error_:.4g}, the error over the values' size",
         *_series_line(imputer),
         f"Best simple baseline:    {imputer.baseline_error_:.4g} ({imputer.baseline_})",
-        f"Time axis: {time}",
         _wrapped(f"Shares: {shares_text(imputer)}"),
     ]
+    if kinds := [f"{each['name']} {_KINDS[each['kind']]}" for each in imputer._kinds.columns]:
+        lines.append(_wrapped(f"Columns: {_listed(kinds)}."))
+    if not details:
+        return "\n".join(lines)
+    lines.append(f"Time axis: {time}")
     for name, part in imputer.model_.parts.items():
         if part.settings:
             lines += [

@@ -13,7 +13,7 @@ from krettah.cli import outputs
 from krettah.cli.console import Notes
 from krettah.cli.job import Job, exit_status, summary
 from krettah.core.observations import observe
-from krettah.formats.endings import writer
+from krettah.formats.endings import split_ending, writer
 from pymanopt_tt.linalg import Array
 
 _REPORT_LEVEL = 0.9
@@ -50,6 +50,7 @@ def fill_file(arguments: Namespace, notes: Notes, resumed: bool = False) -> tupl
     In a batch, which is ``resumed`` by running it again, outputs that exist are left as they
     are, and an interrupted fit writes none.
     """
+    split_ending(arguments.input)
     keep = resumed and not arguments.overwrite
     outputs.check_outputs(Namespace(**vars(arguments) | {"overwrite": True}) if keep else arguments)
     job = Job.from_arguments(arguments, notes)
@@ -79,18 +80,30 @@ def fill_file(arguments: Namespace, notes: Notes, resumed: bool = False) -> tupl
         if not (keep and Path(path).exists()):
             outputs.write(path, make, arguments.overwrite, array)
 
-    further = zip(names, _further(job, model, values), strict=True)
-    columns = {} if paths or not names else {"further": dict(further)}
+    further, columns = zip(names, _further(job, model, values), strict=True), {}
+    try:
+        columns = {} if paths or not names else {"further": dict(further)}
+    except KeyboardInterrupt:
+        if resumed:
+            raise
+        notes.say("Interrupted; writing the fill without its bounds and draws.")
+        status = 130
     put(arguments.output, partial(write, filled, **columns), filled)
     if model is not None and arguments.save_model:
         put(arguments.save_model, partial(model.save, overwrite=True))
-    for name, array in further if paths else ():
-        put(paths[name], partial(write, array), array)
-    if arguments.report:
-        page = _page(job, model, values, filled, notes)
-        put(arguments.report, lambda path: path.write_text(page, "utf-8", errors="replace"))
-    shape = " x ".join(map(str, filled.shape))
-    lines = [f"Filled {count:,} entries of a {shape} array: {arguments.output}"]
+    try:
+        for name, array in further if paths else ():
+            put(paths[name], partial(write, array), array)
+        if arguments.report and (columns or paths or not names):
+            page = _page(job, model, values, filled, notes)
+            put(arguments.report, lambda path: path.write_text(page, "utf-8", errors="replace"))
+    except KeyboardInterrupt:
+        if resumed:
+            raise
+        notes.say("Interrupted; the fill is written, and some of the other results are not.")
+        status = 130
+    shape = f" of a {' x '.join(map(str, filled.shape))} array" * arguments.details
+    lines = [f"Filled {count:,} entries{shape}: {arguments.output}"]
     if job.saved:
         lines.append(f"With {arguments.model}. On the data that it was fitted to:")
-    return "\n".join(lines + ([] if model is None else [summary(model)])), status
+    return "\n".join(lines + ([] if model is None else [summary(model, arguments.details)])), status

@@ -1,5 +1,6 @@
 """From a command's arguments to the data to fill and the estimator to fill it."""
 
+import json
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -8,16 +9,20 @@ from typing import Any
 import numpy as np
 
 from krettah.cli.console import Notes, progress_bar
+from krettah.cli.flags import with_flags
+from krettah.core.atomic import check_readable
 from krettah.core.observations import check_axis
 from krettah.estimator import KReTTaH
 from krettah.formats.dataset import Dataset, ReadOptions
 from krettah.formats.endings import read
 from krettah.formats.graphs import read_adjacency, read_coordinates, read_graph
 from krettah.formats.masks import read_brain, read_censored, read_mask
+from krettah.formats.text import read_text
 from krettah.imputer import Imputer
 from krettah.ingredients.registry import REGISTRY
 from krettah.loading import load
 from krettah.objective.incidence import Edge
+from krettah.tables.description import with_description
 from pymanopt_tt.linalg import Array
 
 _FIXED = ("ranks", "split", "n_kernels", "n_landmarks", "hadamard", "alpha", "max_iter")
@@ -30,7 +35,12 @@ def _marked_gaps(arguments: Namespace, dataset: Dataset, notes: Notes) -> Iterat
         if gaps.size < values.size and gaps.mean() > 0.5:
             notes.say(f"Warning: {arguments.mask} has mostly 0. If 1 means censored, use --censor")
     if arguments.censor:
-        yield read_censored(arguments.censor, dataset)
+        yield (gaps := read_censored(arguments.censor, dataset))
+        if gaps.mean() > 0.5:
+            notes.say(
+                f"Warning: {arguments.censor} censors {gaps.sum()} of {gaps.size} volumes. Its "
+                "flags may be the wrong way round; if 1 means keep, use --mask"
+            )
     for text in () if dataset.source else arguments.missing_value:  # a table has read its own
         marker = _number(text, "--missing-value")
         # Scaled integers come back up to half a step off, and with the rounding of their factor.
@@ -85,9 +95,21 @@ def _saved_model(arguments: Namespace) -> Any:
     return model
 
 
-def _read_options(arguments: Namespace, saved: Any) -> ReadOptions:
+def read_options(arguments: Namespace) -> ReadOptions:
+    """Return the flags that concern reading, with the description's fields for those not given."""
     names = [field.name for field in fields(ReadOptions) if hasattr(arguments, field.name)]
     options = ReadOptions(**{name: getattr(arguments, name) for name in names})
+    if not arguments.description:
+        return with_description(options, {"kinds": options.kinds})
+    try:
+        description = json.loads(read_text(check_readable(arguments.description))[0])
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{arguments.description} is not JSON ({error}). Correct it") from None
+    return with_description(with_description(options, {"kinds": options.kinds}), description)
+
+
+def _read_options(arguments: Namespace, saved: Any) -> ReadOptions:
+    options = read_options(arguments)
     placed = arguments.graph or arguments.coordinates or arguments.adjacency
     options = replace(options, fill_empty=bool(placed))
     if saved is None or not (axes := saved._labels.names):
@@ -111,7 +133,8 @@ class Job:
     @classmethod
     def from_arguments(cls, arguments: Namespace, notes: Notes) -> "Job":
         saved = _saved_model(arguments)
-        dataset = read(arguments.input, _read_options(arguments, saved))
+        dataset = read(arguments.input, options := _read_options(arguments, saved))
+        arguments.period = arguments.period or (None if saved else options.period)
         for note in dataset.notes:
             notes.say(note)
         if arguments.time_axis is not None:
@@ -171,14 +194,15 @@ class Job:
             "detection_limits": limits,
             "rounding": arguments.round,
             "leave_empty": arguments.leave_empty,
+            "inside": arguments.inside,
+            "kinds": None if dataset.source else arguments.kinds,
             "max_gap": None if dataset.source else arguments.max_gap,
         }
-        if (given := {name: value for name, value in given.items() if value}) and not isinstance(
-            model, Imputer
-        ):
+        given = {name: value for name, value in given.items() if value}
+        if (given or arguments.kinds) and not isinstance(model, Imputer):
             raise ValueError(
-                "--round, --max-gap, --leave-empty and --detection-limits need the search: drop "
-                "--ranks and the like"
+                "--round, --max-gap, --leave-empty, --inside, --kinds and --detection-limits need "
+                "the search: drop --ranks and the like"
             )
         return model.set_params(**given)
 
@@ -251,9 +275,9 @@ class Job:
         return whole
 
 
-def summary(model: Any) -> str:
+def summary(model: Any, details: bool = False) -> str:
     if isinstance(model, Imputer):
-        return model.summary()
+        return with_flags(model.summary(details))
     return (
         f"One model, with ranks {model.ranks_} and {model.n_landmarks_} landmarks; stopped after "
         f"{model.n_iter_} steps ({model.stop_reason_})."

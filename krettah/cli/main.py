@@ -11,7 +11,8 @@ from typing import Any
 from krettah.cli.flags import LIMIT, with_flags
 
 _FORMATS = (
-    "text (.csv, .tsv, .txt, .dat, also .gz), .xlsx, .parquet, .nc, .npy, .npz, .mat or NIfTI"
+    "text (.csv, .tsv, .txt, .dat, .rdb, also .gz), .xlsx, .parquet, .nc, .npy, .npz, .mat, "
+    "NIfTI, CIFTI or GIFTI"
 )
 _EXAMPLES = {
     "krettah": """examples:
@@ -33,6 +34,10 @@ _EXAMPLES = {
   krettah evaluate counts.csv --period day
   krettah evaluate bold.nii.gz --hide 0.3 --effort fast
 """,
+    "describe": """examples:
+  krettah describe gauge.txt --header-line 3 -o gauge.json
+  krettah impute gauge.txt -o filled.txt --description gauge.json
+""",
     "demo": """example:
   krettah demo -o demo.png
 """,
@@ -43,6 +48,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _kinds(text: str) -> dict[str, str]:
+    pairs = [each.rpartition("=") for each in _names(text)]
+    if not all(name for name, _, _ in pairs):
+        raise argparse.ArgumentTypeError(f"give pairs such as wind=angle, not {text!r}")
+    return {name.strip(): kind.strip() for name, _, kind in pairs}
+
+
 def _group(parser: argparse.ArgumentParser, title: str) -> Any:
     return parser.add_argument_group(title).add_argument
 
@@ -50,6 +62,20 @@ def _group(parser: argparse.ArgumentParser, title: str) -> Any:
 def _add_data(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "the data and its gaps (NaN and empty cells are gaps)")
     add("--variable", metavar="NAME", help="the array of a .npz, .mat (or data.flow) or .nc file")
+    add("--mask", metavar="FILE", help="1 observed, 0 missing: for each entry, or each volume")
+    add("--mask-variable", metavar="NAME", help="the array to read from the mask's file")
+    add("--censor", metavar="LIST", help="volumes to fill, from 0: like 3,17-19, or in a file")
+    add("--brain-mask", metavar="FILE", help="a 3D mask; voxels where it is 0 are left alone")
+    add("--domain", metavar="VARIABLE", help="a mask in a NetCDF file, 0 where no value is wanted")
+    add("--time-axis", type=int, metavar="N", help="counted from 0 (default: found from the data)")
+    add("--graph", metavar="FILE", help="a TNTP network or an edge list, for flows on edges")
+    add("--coordinates", metavar="FILE", help="a table of each sensor's name and coordinates")
+    add("--adjacency", metavar="FILE", help="a list of pairs of sensors that are linked")
+    add("--max-memory", metavar="SIZE", help="such as 8GB (default: the memory available)")
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "gaps, cycles and kinds of column")
     add(
         "--missing-value",
         action="append",
@@ -57,20 +83,18 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="a number or a word that also marks a gap; may be repeated",
     )
-    add("--mask", metavar="FILE", help="1 observed, 0 missing: for each entry, or each volume")
-    add("--mask-variable", metavar="NAME", help="the array to read from the mask's file")
-    add("--censor", metavar="LIST", help="volumes to fill, from 0: like 3,17-19, or in a file")
-    add("--brain-mask", metavar="FILE", help="a 3D mask; voxels where it is 0 are left alone")
-    add("--time-axis", type=int, metavar="N", help="counted from 0 (default: found from the data)")
-    add("--graph", metavar="FILE", help="a TNTP network or an edge list, for flows on edges")
     add("--period", help="the cycle: day, week, year, 12h, some steps, or none (default: found)")
-    add("--coordinates", metavar="FILE", help="a table of each sensor's name and coordinates")
-    add("--adjacency", metavar="FILE", help="a list of pairs of sensors that are linked")
-    add("--max-memory", metavar="SIZE", help="such as 8GB (default: the memory available)")
-
-
-def _add_tables(parser: argparse.ArgumentParser) -> None:
-    add = _group(parser, "a table's columns (they are inferred, and the result printed)")
+    add(
+        "--kinds",
+        type=_kinds,
+        default={},
+        metavar="A=KIND,B=KIND",
+        help="angle, total, code, driver (informs the fill, and keeps its gaps), reading or plain",
+    )
+    add = _group(parser, "a table's layout and columns (they are inferred; see krettah describe)")
+    add("--description", metavar="FILE", help="from krettah describe; flags override its fields")
+    add("--header-line", type=int, metavar="N", help="the line that names the columns; 0 for none")
+    add("--delimiter", metavar="MARK", help="one character, or tab or space")
     add("--keys", type=_names, default=(), metavar="A,B", help="columns that tell series apart")
     add("--time", metavar="A,B", help="the column or columns of the time, or none")
     add("--values", type=_names, default=(), metavar="A,B", help="columns to fill")
@@ -121,7 +145,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--round", action="store_true", help="to the decimals of the observed values")
     add("--max-gap", metavar="LENGTH", help="leave longer gaps open: some steps, or like 6h")
     add("--leave-empty", action="store_true", help="leave series with no value, such as land")
+    add("--inside", action="store_true", help="fill only between a series' first and last values")
     add = _group(parser, "the fit")
+    add("--details", action="store_true", help="also print the settings, axes and shapes")
     add(
         "--effort",
         choices=("fast", "default", "thorough"),
@@ -167,12 +193,16 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("krettah", **texts("krettah", "Fill gaps in multi-way data."))
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    impute, evaluate, demo = (
+    impute, evaluate, describe, demo = (
         # Abbreviations would stop working whenever a similar flag is added.
         subparsers.add_parser(name, help=text, allow_abbrev=False, **texts(name, text))
         for name, text in (
             ("impute", "fill the gaps in a file"),
             ("evaluate", "hide some of a file's entries, and compare ways of filling them"),
+            (
+                "describe",
+                "print what a table is taken for, as JSON that can be changed and given back",
+            ),
             ("demo", "fill a small simulated traffic tensor, and draw the result"),
         )
     )
@@ -183,7 +213,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("input", help=_FORMATS)
     add("-o", "--output", required=True, help="the filled data; a folder for several inputs")
     add("--overwrite", action="store_true", help="replace files that exist")
-    add("--mark", action="store_true", help="add columns that mark a table's filled cells")
+    add("--mark", action="store_true", help="add columns, or NetCDF variables, that mark the fills")
     add(
         "--interval",
         type=float,
@@ -207,6 +237,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--interval", type=float, default=0.9, metavar="LEVEL", help="to check (default: 0.9)"
     )
     _add_input(evaluate)
+    describe.add_argument("input", help="text, .xlsx or .parquet")
+    describe.add_argument("-o", "--output", help="also write the description to this file")
+    describe.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    _add_tables(describe)
     demo.add_argument("-o", "--output", help="the picture (default: krettah-demo.png)")
     demo.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     return parser

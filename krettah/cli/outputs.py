@@ -51,6 +51,7 @@ def check_outputs(arguments: Namespace) -> None:
         "coordinates",
         "adjacency",
         "model",
+        "description",
     )
     others = {os.path.realpath(path) for name in read if (path := getattr(arguments, name))}
     places = list(map(os.path.realpath, outputs))
@@ -71,7 +72,7 @@ def check_space(arguments: Namespace, dataset: Dataset) -> None:
 
 
 def write(
-    path: str, writer: Callable[[Path], None], overwrite: bool, array: Array | None = None
+    path: str, writer: Callable[[Path], Any], overwrite: bool, array: Array | None = None
 ) -> None:
     """Write a file whole or not at all.
 

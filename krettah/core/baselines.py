@@ -1,7 +1,9 @@
 """Simple ways to fill gaps, against which a model is judged. They never form the tensor."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +40,11 @@ class Lines:
     def __init__(self, data: Observations, within: Sequence[int]) -> None:
         self._order = [*(axis for axis in range(len(data.shape)) if axis not in within), *within]
         self._length = prod(data.shape[axis] for axis in within)
+        self._times: Any = None
+        times = data.times
+        if times is not None and len(within) == 1 and times.shape[within[0]] == self._length:
+            with suppress(ValueError):  # those of the whole do not fit a crop
+                self._times = np.broadcast_to(times, data.shape).transpose(self._order)
         if self._order != sorted(self._order):
             moved = regroup(data.positions, data.shape, self._order)
             data = Observations.from_unsorted(data.shape, moved, data.values)
@@ -67,7 +74,9 @@ class Lines:
             (keys[k] >= start) & (keys[k] - start < self._length) for k in (before, after)
         )
         before, after = np.where(early, before, after), np.where(late, after, before)
-        share = (wanted - keys[before]) / np.maximum(keys[after] - keys[before], 1)
+        places = wanted, keys[before], keys[after]
+        now, then, later = places if self._times is None else (self._times.flat[k] for k in places)
+        share = (now - then) / np.where(later == then, np.inf, later - then)
         first, last = (self._known.values[k].astype(np.float64) for k in (before, after))
         return np.where(early | late, first + share * (last - first), np.nan)
 

@@ -1,7 +1,9 @@
 """Warnings about data that can be fitted, but perhaps not as its owner means it."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from krettah.core.containers import Input
 from krettah.core.gaps import live_series
 from krettah.core.observations import Observations
 from krettah.core.sentinels import likely_sentinels
+from krettah.core.series import Levels
 from pymanopt_tt.linalg import Array
 
 _BEYOND_CHANCE = 2  # a few series are often all missing at once, which deserves no warning
@@ -21,6 +24,11 @@ _SHARP = 0.6  # of the span of three times as many values further in; a tail spa
 _OUTER = 0.4  # the mean rank of the values beside the gaps lies this near to an end
 _CUT_BY_CHANCE = 0.02  # of the series
 _EDGE = 0.02  # of the values, over which their density at an end is judged
+_FEWEST_FOR_RANGE = 5
+_FAR, _LEAST_WIDTH = 2.0, 1e-3  # of a series' range; and of its level, if it hardly varies
+_OTHER_STEP = 1.2
+_OTHER_LEVEL, _ANY_LEVEL, _OTHER_SPREAD = 1.5, 2.0, 3.0  # in the fitted standard deviations
+_OTHER_SHARE = 0.3  # of the series
 
 
 class MarkerWarning(UserWarning):
@@ -54,7 +62,72 @@ def warn_of_empty_slices(source: Input, domain: Array | None = None) -> None:
             )
         warnings.warn(
             f"Nothing is observed {where}. Values there come from neighbours and averages alone, "
-            "and may be far off",
+            "and may be far off"
+            + ". `leave_empty` leaves such series"
+            * (source.times(axis) is None),
+            stacklevel=5,
+        )
+
+
+def warn_of_far_fills(
+    filled: Array,
+    data: Observations,
+    within: Sequence[int],
+    name: Callable[[Array], str],
+    spreads: Array,
+) -> None:
+    """Name the fill that lies farthest outside its own series' range, if that is far.
+
+    A short stretch may vary less than its series does, so the range is at least its fitted spread.
+    """
+    axes, counts = tuple(within), data.sums([k for k in range(filled.ndim) if k not in within])
+    seen = data.mask()
+    low, high = (
+        extreme.reduce(filled, axes, keepdims=True, where=seen, initial=start).astype(float)
+        for extreme, start in ((np.minimum, np.inf), (np.maximum, -np.inf))
+    )
+    if not (judged := counts >= _FEWEST_FOR_RANGE).any():
+        return
+    low, high = np.where(judged, low, 0), np.where(judged, high, 0)
+    widths = np.maximum(high - low, _LEAST_WIDTH * np.abs(high))
+    widths = np.maximum(widths, spreads.reshape(widths.shape) if spreads.size == widths.size else 0)
+    widths = np.where(widths > 0, widths, np.median(widths[judged]) or np.abs(high).max() or 1)
+    most, least = (each.reduce(filled, axes, keepdims=True) for each in (np.fmax, np.fmin))
+    beyond = np.where(judged, np.maximum(most - high, low - least) / widths, 0)
+    if count := np.count_nonzero(beyond > _FAR):
+        worst = np.unravel_index(np.nanargmax(beyond), beyond.shape)
+        value = (
+            most[worst] if most[worst] - high[worst] > low[worst] - least[worst] else least[worst]
+        )
+        warnings.warn(
+            f"A fill of {value:.6g} in {name(np.array(worst))} is far outside its readings, which "
+            f"run from {low[worst]:.6g} to {high[worst]:.6g}"
+            + f"; so are fills in {count - 1:,} other series" * bool(count > 1)
+            + ". Check that the series are the ones that you mean, or give bounds",
+            stacklevel=5,
+        )
+
+
+def warn_of_other_data(
+    data: Observations, axes: Axes, fitted: Levels, steps: Sequence[Any]
+) -> None:
+    """Say if new data has another step than the fitted data had, or another level or spread."""
+    problems = []
+    if None not in steps and not 1 / _OTHER_STEP < steps[0] / steps[1] < _OTHER_STEP:
+        problems.append(f"a step {steps[0] / steps[1]:.3g} times as long")
+    series = axes.locate(data.positions, data.shape)[0]
+    values, counts = fitted.standardize(data.values, series), np.bincount(series)
+    if (judged := counts >= _FEWEST_FOR_RANGE).any():
+        means = np.bincount(series, values) / counts.clip(1)
+        spreads = np.sqrt(np.bincount(series, (values - means[series]) ** 2) / counts.clip(1))
+        # The shortest stretches may lie wholly at one end of a series' usual range.
+        far = np.abs(means) > _OTHER_LEVEL + np.maximum(1 - spreads, 0) * _ANY_LEVEL
+        if np.mean((far | (spreads > _OTHER_SPREAD))[judged]) >= _OTHER_SHARE:
+            problems.append("another level or unit")
+    if problems:
+        warnings.warn(
+            f"This data has {' and '.join(problems)}, against the data that was fitted. Fills may "
+            "be off and intervals too narrow. Fit it anew",
             stacklevel=5,
         )
 

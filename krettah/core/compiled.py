@@ -1,13 +1,21 @@
 """How loops are compiled. Only modules named ``loops`` import this, and only when first used."""
 
+import pickle
 import warnings
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import numba
 
 _NESTING = 2  # a loop and one that it calls, each of which is cached on its own
+
+
+def _forget(dispatcher: Any) -> None:
+    """Remove the cached code of a loop's module, which holds all the loops that it calls."""
+    for path in Path(dispatcher.stats.cache_path).glob("loops.*.nb[ic]"):
+        path.unlink(missing_ok=True)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -25,6 +33,8 @@ def compiled(function: Callable[..., Any]) -> Any:
                 return dispatcher(*arguments)
             except OSError as error:  # Numba has compiled it by now, and failed only to keep it
                 warnings.warn(f"Compiled code was not cached: {error}", stacklevel=2)
+            except (EOFError, pickle.UnpicklingError):  # a crash has damaged the cache
+                _forget(dispatcher)
         return dispatcher(*arguments)
 
     return dispatcher if function.__name__.startswith("_") else call  # only loops call the former

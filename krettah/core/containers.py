@@ -1,14 +1,42 @@
 """Labelled and masked arrays: out to plain arrays, and back to the caller's type."""
 
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from krettah.core.observations import Observations, check_axis, observe
 from pymanopt_tt.linalg import Array
+
+_UNEVEN = 1.2  # the longest step over the shortest; months have less
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The things that are measured: the indices of one axis, or else all the data as one.
+
+    Attributes:
+        units, kinds: By name, where the source says.
+    """
+
+    axis: int | None
+    names: Sequence[str]
+    units: Mapping[str, str] = field(default_factory=dict)
+    kinds: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_variables(cls, axis: int | None, attributes: Mapping[Any, Any]) -> "Columns":
+        """Return those of some variables, given each one's attributes by name."""
+        units = {str(name): str(own.get("units", "")) for name, own in attributes.items()}
+        angles = [
+            str(name)
+            for name, own in attributes.items()
+            if str(own.get("standard_name")).endswith("_direction")
+            and units[str(name)].lower().startswith("deg")
+        ]
+        return cls(axis, list(units), units, dict.fromkeys(angles, "angle"))
 
 
 @dataclass(frozen=True)
@@ -17,7 +45,8 @@ class Labelled:
 
     ``cycle`` is the axis of the periods, if time has been folded. ``checked`` says that the
     caller has been told of likely markers of gaps. ``limits`` has the x of each cell ``<x``, and
-    that of each ``>x``, with NaN elsewhere.
+    that of each ``>x``, with NaN elsewhere. ``rows`` is the axis of a table's rows, and ``times``
+    is as in `Observations`, for series that have their own.
     """
 
     values: Array
@@ -26,6 +55,9 @@ class Labelled:
     cycle: int | None = None
     checked: bool = False
     limits: tuple[Array, Array] | None = None
+    columns: Columns | None = None
+    rows: int | None = None
+    times: Array | None = None
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:
@@ -109,11 +141,13 @@ class Input:
         row_axis: The axis of those rows.
         domain: Where a table wants values; None if everywhere.
         placement: Of a frame that was rearranged.
+        columns: What is measured, if the data says.
     """
 
     row_axis = 0
     domain: Array | None = None
     placement: Placement | None = None
+    columns: Columns | None = None
 
     def __init__(
         self, data: Any, mask: Any = None, empty: bool = False, samples: bool = False
@@ -127,15 +161,19 @@ class Input:
         self.checked = isinstance(data, Labelled) and data.checked
         if isinstance(data, Labelled):
             plain, self.names, self.labels = data.values, list(data.names), data.labels
+            self.columns = data.columns
+            self.is_table, self.row_axis = data.rows is not None, data.rows or 0
         elif is_instance(data, "pandas", "DataFrame"):
             plain, self.labels = _frame_values(data), data.axes
             self.names = [data.index.name or "index", data.columns.name or "columns"]
+            self.columns = Columns(1, list(map(str, data.columns)))
         elif is_instance(data, "pandas", "Series"):
             plain, self.labels = _frame_values(data.to_frame())[:, 0], data.axes
-            self.names = [data.index.name or "index"]
+            self.names, self.columns = [data.index.name or "index"], Columns(None, [str(data.name)])
         elif is_instance(data, "xarray", "DataArray"):
             plain, self.names = data.values, list(data.dims)
             self.labels = [data.get_index(dim) for dim in data.dims]
+            self.columns = Columns.of_variables(None, {data.name: data.attrs})
         self.observations: Observations = observe(plain, aligned(mask, data), empty)
         self.masked = mask is not None
         self.flat = len(self.observations.shape) == 1
@@ -143,6 +181,20 @@ class Input:
             self.observations = replace(self.observations, shape=(*self.observations.shape, 1))
             if self.names is not None and self.labels is not None:
                 self.names, self.labels = [*self.names, "series"], [*self.labels, [""]]
+        own = data.times if isinstance(data, Labelled) else None
+        self.observations = replace(self.observations, times=self._uneven() if own is None else own)
+
+    def _uneven(self) -> Array | None:
+        """Return the labels of the last axis with numbers or dates in order, at uneven steps."""
+        axes, dated = range(len(self.labels or ())), self.dated_axis()
+        for axis in reversed(axes) if dated is None else [dated]:
+            if (times := self.times(axis)) is None:
+                labels: Any = self.labels[axis]  # type: ignore[index]
+                times = np.asarray(labels if str(getattr(labels, "dtype", "")) == "float64" else [])
+            steps = np.diff(times.astype(float)) * (1 if times[:1].sum() < times[-1:].sum() else -1)
+            if len(steps) and 0 < _UNEVEN * steps.min() < steps.max():
+                return np.expand_dims((times - times[0]) * 1.0, [k for k in axes if k != axis])
+        return None
 
     def times(self, axis: int) -> Array | None:
         """Return an axis' labels as integers, in nanoseconds if they are dates; else None."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,14 @@ class Matched:
         moved: The axes whose length or labels are not the fitted ones.
         order: Which of the caller's axes each axis is.
         places: For each axis, where the caller's indices went; None if they stayed.
+        given: The caller's own values, if ``data`` has others for the fit.
     """
 
     data: Observations
     moved: set[int]
     order: list[int]
     places: list[Array | None]
+    given: Observations | None = None
 
     def restore(self, tensor: Array) -> Array:
         """Return a tensor of the matched shape in the caller's order."""
@@ -138,7 +140,10 @@ class Labels:
             index = np.unravel_index(data.positions, data.shape)
             moves = zip(places, order, strict=True)
             index = tuple(index[k] if each is None else each[index[k]] for each, k in moves)
+            times = None if data.times is None else data.times.transpose(order)
             data = Observations.from_unsorted(
                 shape, np.ravel_multi_index(index, shape), data.values
             )
+            shared = times is not None and times.size == max(times.shape)
+            data = replace(data, times=times if shared else None)
         return Matched(data, moved, order, places)

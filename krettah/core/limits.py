@@ -7,22 +7,46 @@ import numpy as np
 
 from pymanopt_tt.linalg import Array
 
-_MOST_DECIMALS = 12
+MOST_DECIMALS = 12
 
 
-def long_gaps(gaps: Array, axes: Sequence[int], longest: int) -> Array:
-    """Return a mask of the gaps of over ``longest`` steps, along some axes laid end to end."""
+def long_gaps(
+    gaps: Array, axes: Sequence[int], longest: float, times: Array | None = None
+) -> Array:
+    """Return a mask of the gaps of over ``longest`` steps, along some axes laid end to end.
+
+    Given uneven times along the last of those, a gap's length is the time between the readings on
+    either side, less a usual step.
+    """
     ends = range(-len(axes), 0)
     moved = np.moveaxis(gaps, axes, ends)
     lines = np.pad(
         moved.reshape(*moved.shape[: -len(axes)], -1), [(0, 0)] * (gaps.ndim - len(axes)) + [(0, 1)]
     )
     changes = np.flatnonzero(np.diff(lines.reshape(-1), prepend=False)).reshape(-1, 2)
-    starts, stops = changes[changes[:, 1] - changes[:, 0] > longest].T
+    lengths = changes[:, 1] - changes[:, 0]
+    if times is not None:
+        times = np.moveaxis(np.broadcast_to(times, gaps.shape), axes, ends)
+        times = times.reshape(-1, lines.shape[-1] - 1)
+        rows, first = np.divmod(changes[:, 0], lines.shape[-1])
+        before, after = (
+            times[rows, k.clip(0, times.shape[1] - 1)] for k in (first - 1, first + lengths)
+        )
+        lengths = np.abs(after - before) - np.median(np.abs(np.diff(times)))
+    starts, stops = changes[lengths > longest].T
     marks = np.zeros(lines.size, np.int8)
     marks[starts], marks[stops] = 1, -1
     long = np.cumsum(marks, dtype=np.int8).reshape(lines.shape)[..., :-1] > 0
     return np.moveaxis(long.reshape(moved.shape), ends, axes)
+
+
+def outer_gaps(gaps: Array, axes: Sequence[int]) -> Array:
+    """Return a mask of the gaps before a series' first reading and after its last."""
+    moved = np.moveaxis(gaps, axes, ends := range(-len(axes), 0))
+    lines = moved.reshape(*moved.shape[: -len(axes)], -1)
+    outer = np.logical_and.accumulate(lines, -1)
+    outer |= np.logical_and.accumulate(lines[..., ::-1], -1)[..., ::-1]
+    return np.moveaxis(outer.reshape(moved.shape), ends, axes)
 
 
 def decimals(values: Array, axes: tuple[int, ...] | None) -> Array:
@@ -30,7 +54,7 @@ def decimals(values: Array, axes: tuple[int, ...] | None) -> Array:
     slack = 4 * np.finfo(values.dtype).eps * np.abs(values)
     empty = np.isnan(values).all(axis=axes, keepdims=True)
     needed = np.zeros(empty.shape, int)
-    for count in range(_MOST_DECIMALS):
+    for count in range(MOST_DECIMALS):
         inexact = (np.abs(np.round(values, count) - values) > slack).any(axis=axes, keepdims=True)
         if not inexact.any():
             break
@@ -42,7 +66,7 @@ def rounded_like(filled: Array, observed: Array, axes: tuple[int, ...]) -> Array
     """Round each series to the decimals of its observed values, unless they have all there are."""
     counts = decimals(observed, axes)
     result = np.round(filled * 10.0**counts) / 10.0**counts + 0.0
-    return np.where(counts < _MOST_DECIMALS, result, filled).astype(filled.dtype)
+    return np.where(counts < MOST_DECIMALS, result, filled).astype(filled.dtype)
 
 
 def _by_label(bound: Mapping[Any, Any], labels: Sequence[Any] | None, none: float) -> Array:

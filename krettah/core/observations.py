@@ -47,11 +47,13 @@ class Observations:
         positions: Flat C-order positions, increasing. They are thus in the order of a CSR
             matrix for every unfolding at once.
         values: Finite float32 or float64 values there.
+        times: If they are uneven, those of the entries, to broadcast against the tensor.
     """
 
     shape: tuple[int, ...]
     positions: Array
     values: Array
+    times: Array | None = None
 
     @classmethod
     def from_unsorted(cls, shape: Sequence[int], positions: Array, values: Array) -> "Observations":

@@ -20,8 +20,11 @@ class ReadOptions(TableOptions):
     """The caller's answers to what a file leaves open."""
 
     variable: str | None = None
+    domain: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    delimiter: str | None = None
+    header_line: int | None = None
 
 
 @dataclass

@@ -1,11 +1,11 @@
 """Tables in text files."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from krettah.formats.dataset import Dataset, ReadOptions
 from krettah.formats.sheet import read_sheet
+from krettah.formats.splicing import write_spliced
 from krettah.formats.tables import Further, Source, naming
 from krettah.formats.text import Dialect, as_text, stream_rows, write_text
 from krettah.tables.table import Table
@@ -30,30 +30,26 @@ def _dialect(dialect: Dialect, source: Path | None, target: Path) -> Dialect:
 
 
 def write_table(source: Source, filled: Array, path: Path, further: Further = None) -> None:
-    rows, table = source.rows(filled, further), source.table
-    labels = set(range(len(table.cells.columns))) - set(table.roles.values)
-
-    def parts() -> Iterator[list[list[str]]]:
-        for _, columns in rows.texts():
-            yield [list(map(as_text, own)) if k in labels else own for k, own in enumerate(columns)]
-
+    rows, dialect = source.rows(filled, further), _dialect(source.dialect, source.path, path)
+    if source.text and dialect == source.dialect:
+        write_spliced(source, rows, path)
+        return
+    parts = ([list(map(as_text, own)) for own in columns] for _, columns in rows.texts(True))
     head = [list(map(as_text, row)) for row in source.head(rows.extra_names())]
-    write_text(
-        path,
-        head[len(source.dialect.comments) :],
-        parts(),
-        _dialect(source.dialect, source.path, path),
-    )
+    write_text(path, head[len(source.dialect.comments) :], parts, dialect)
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Dataset:
     with naming(path):
-        rows, dialect, notes = stream_rows(path, options.encoding)
-        sheet = read_sheet(rows, options.missing_value)
-        del rows  # and with them the file's text
+        rows, dialect, notes, text = stream_rows(path, options.encoding, options.delimiter)
+        sheet = read_sheet(rows, options.missing_value, options.header_line)
         dialect = replace(dialect, comments=dialect.comments[: len(sheet.titles)])
         sheet.cells.delimiter = dialect.delimiter
-        return Source(path, Table(sheet.cells, options), sheet, dialect).dataset(write_table, notes)
+        source = Source(
+            path, Table(sheet.cells, options, sets_aside=True), sheet, dialect, text=text
+        )
+        source.found = {"encoding": dialect.encoding, "delimiter": dialect.delimiter}
+        return source.dataset(write_table, notes)
 
 
 def write_matrix(filled: Array, path: Path) -> None:

@@ -16,11 +16,15 @@ _FORMATS = {  # module, reader, and the writer for data that came from another f
     ".npy": ("arrays", "read_npy", "write_npy"),
     ".npz": ("arrays", "read_npz", "write_npz"),
     ".mat": ("matlab", "read_mat", "write_mat"),
+    **dict.fromkeys((".dtseries.nii", ".ptseries.nii"), ("surfaces", "read_cifti", "")),
+    **dict.fromkeys((".func.gii", ".gii"), ("surfaces", "read_gifti", "")),
     ".nii": _NIFTI,
     ".nii.gz": _NIFTI,
     ".nc": ("netcdf", "read_netcdf", "write_netcdf"),
     **{
-        f".{text}{packed}": _TEXT for text in ("csv", "tsv", "txt", "dat") for packed in ("", ".gz")
+        f".{text}{packed}": _TEXT
+        for text in ("csv", "tsv", "txt", "dat", "rdb")
+        for packed in ("", ".gz")
     },
     ".xlsx": ("excel", "read_excel", "write_matrix"),
     ".parquet": ("parquet", "read_parquet", "write_matrix"),
@@ -28,7 +32,7 @@ _FORMATS = {  # module, reader, and the writer for data that came from another f
 _TABLES = ("delimited", "excel", "parquet")
 _EXTRAS = {"excel": "openpyxl", "parquet": "pyarrow", "netcdf": "netCDF4"}
 _TABLE_OPTIONS = (
-    "mark",
+    "delimiter",
     "keys",
     "values",
     "all_rows",
@@ -45,6 +49,11 @@ def split_ending(path: PathLike) -> tuple[str, str]:
     for ending in _FORMATS:
         if text.lower().endswith(ending):
             return text[: -len(ending)], text[-len(ending) :]
+    if text.lower().rstrip("/").endswith((".tif", ".tiff", ".zarr")):
+        raise ValueError(
+            f"{path} is in a format that is not read or written here. Convert it to NetCDF: open "
+            "it with xarray (and rioxarray, for GeoTIFF), and call to_netcdf"
+        )
     endings = ", ".join(ending for ending in _FORMATS if not ending.endswith(".gz"))
     raise ValueError(
         f"{path} is in no format that is known here. Save it as one of {endings}; its name must "
@@ -78,6 +87,11 @@ def read(path: PathLike, options: ReadOptions) -> Dataset:
     reader = getattr(_module(file), format_of(file)[1])
     if not is_table(file) and (given := [n for n in _TABLE_OPTIONS if getattr(options, n)]):
         raise ValueError(f"`{given[0]}` is for tables, and {path} is none")
+    netcdf = format_of(file)[0] == "netcdf"
+    if options.mark and not (netcdf or is_table(file)):
+        raise ValueError(f"`mark` is for tables and NetCDF, and {path} is neither")
+    if options.domain and not netcdf:
+        raise ValueError(f"`domain` names a variable of a NetCDF file, and {path} is none")
     try:
         dataset: Dataset = reader(file, options)
     except (ImportError, MemoryError, PermissionError):
@@ -110,6 +124,8 @@ def writer(
         return partial(module.write_table, dataset.source)
     if found == format_of(source):
         return dataset.write
+    if not found[2]:
+        raise ValueError(f"{target} needs the header of an input in its own format. Use .npy")
     if is_table(target) and len(shape) > 2:
         raise ValueError(f"A table cannot hold an array of shape {shape}. Use .npy")
     if found == _NIFTI and (len(shape) > 7 or max(shape) >= 2**15):

@@ -3,7 +3,7 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 import openpyxl
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, MergedCell
 
 from krettah.core.resources import require_memory
 from krettah.formats.dataset import Dataset, ReadOptions
 from krettah.formats.sheet import read_sheet
 from krettah.formats.tables import Further, Source, naming
 from krettah.formats.text import Row
+from krettah.tables.cells import Column
 from krettah.tables.numbers import parse_number
 from krettah.tables.rows import Rows
 from krettah.tables.table import Table
@@ -48,7 +49,7 @@ def _text(value: Any) -> str:
 def _rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # the size that a file states may be wrong
     for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield line, list(map(_text, row))
+        yield line, list(map(_text, row)) if any(value is not None for value in row) else []
 
 
 def _value(text: str, decimal: str, like: Any = None) -> Any:
@@ -71,45 +72,89 @@ def _value(text: str, decimal: str, like: Any = None) -> Any:
 
 
 def _put(sheet: Any, line: int, column: int, value: Any) -> Any:
-    cell = sheet.cell(line, column)
+    if isinstance(cell := sheet.cell(line, column), MergedCell):
+        return cell
     cell.value = value
     if isinstance(value, str):
         cell.data_type = "s"  # never a formula
     return cell
 
 
+def _keep_digits(book: Any) -> None:
+    """openpyxl writes 16 digits of a number, and all of a text in a number's cell."""
+    for cell in (cell for sheet in book.worksheets for cell in sheet._cells.values()):
+        if type(value := cell.value) in (int, float) and float(f"{value:.16g}") != value:
+            cell.value, cell.data_type = repr(value), "n"
+
+
+def _is_label(column: Column, key: bool) -> bool:
+    """Say whether a column's cells must stay text, as 1.10 must among the names of sites."""
+    whole = column.is_complete and np.strings.isdigit(column.texts).all()
+    return column.is_text and (
+        column.kind == "text" or (key and column.kind == "number" and not whole)
+    )
+
+
+def _moved(sheet: Any, line: Callable[[int], int]) -> None:
+    """Move every row to its new line, with its links, its height and its merged ranges."""
+    cells = list(sheet._cells.values())  # the public ways would make every cell up to the farthest
+    sheet._cells.clear()
+    for cell in cells:
+        cell.row = line(cell.row)
+        sheet._cells[cell.row, cell.column] = cell
+        if cell.hyperlink:
+            cell.hyperlink.ref = cell.coordinate
+    ranges, sheet.merged_cells.ranges = list(sheet.merged_cells.ranges), set()
+    for area in ranges:
+        area.min_row, area.max_row = line(area.min_row), line(area.max_row)
+        sheet.merged_cells.ranges.add(area)
+    heights = list(sheet.row_dimensions.values())
+    sheet.row_dimensions.clear()
+    for height in heights:
+        height.index = line(height.index)
+        sheet.row_dimensions[height.index] = height
+
+
 def _new_workbook(source: Source, rows: Rows) -> Any:
     book, decimal = openpyxl.Workbook(), source.table.cells.columns[0].decimal
     head = source.head(rows.extra_names())
-    body = (row for _, columns in rows.texts() for row in zip(*columns, strict=True))
+    table = source.table
+    labels = {
+        k
+        for k, column in enumerate(table.cells.columns, 1)
+        if _is_label(column, k - 1 in table.roles.keys)
+    }
+    labels -= {k + 1 for k in table.roles.values}
+    body = (row for _, columns in rows.texts(True) for row in zip(*columns, strict=True))
     for line, row in enumerate(head, 1):
         for k, text in enumerate(row, 1):
             _put(book.active, line, k, ILLEGAL_CHARACTERS_RE.sub(" ", text) or None)
     for line, cells in enumerate(body, len(head) + 1):
         for k, text in enumerate(cells, 1):
-            _put(book.active, line, k, _value(text, decimal))
+            _put(
+                book.active,
+                line,
+                k,
+                _value(ILLEGAL_CHARACTERS_RE.sub(" ", text), decimal, "" if k in labels else None),
+            )
     return book
 
 
 def _make_room(sheet: Any, source: Source, rows: Rows, in_place: bool) -> Array:
     """Move the old rows down as far as new ones come before them. Return each row's line."""
     lines, old = source.table.cells.lines, rows.source >= 0
-    targets, last = np.zeros(len(old), int), sheet.max_row
+    written = (cell.row for cell in sheet._cells.values() if cell.value is not None)
+    targets, last = np.zeros(len(old), int), max(written)
     targets[old] = lines[rows.source[old]] + np.cumsum(~old)[old]
     for k in np.flatnonzero(~old):
         targets[k] = (targets[k - 1] if k else lines[0] - 1) + 1
     if not in_place:
-        targets[~old] = (
-            max(lines[-1], last * (last < _LARGEST[0] // 2)) + 1 + np.arange(np.count_nonzero(~old))
-        )
+        targets[~old] = max(lines[-1], last) + 1 + np.arange(np.count_nonzero(~old))
         return targets
     starts, shifts = lines[rows.source[old]], targets[old] - lines[rows.source[old]]
     starts, shifts = np.append(starts, starts[-1] + 1), np.append(shifts, np.count_nonzero(~old))
-    letter = openpyxl.utils.get_column_letter(sheet.max_column)
-    for k in np.flatnonzero(np.diff(shifts, prepend=0))[::-1]:
-        if starts[k] <= last:
-            sheet.move_range(f"A{starts[k]}:{letter}{last}", rows=int(shifts[k]))
-        last = min(last, starts[k] - 1)
+    shifts = np.append(0, shifts).tolist()
+    _moved(sheet, lambda line: line + shifts[int(np.searchsorted(starts, line, "right"))])
     return targets
 
 
@@ -170,6 +215,7 @@ def write_table(source: Source, filled: Array, path: Path, further: Further = No
         if own
         else _new_workbook(source, source.rows(filled, further))
     )
+    _keep_digits(book)
     book.save(path)
 
 
@@ -201,8 +247,8 @@ def read_excel(path: Path, options: ReadOptions) -> Dataset:
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     with naming(path):
         name = _sheet_name(book, options)
-        sheet = read_sheet(_rows(book[name]), options.missing_value)
-        table = Table(sheet.cells, options)
+        sheet = read_sheet(_rows(book[name]), options.missing_value, options.header_line)
+        table = Table(sheet.cells, options, sets_aside=True)
     notes = [f"Read the sheet {name!r}; `sheet` names another."] * (len(book.sheetnames) > 1)
     if refers:
         notes.append(
@@ -213,14 +259,15 @@ def read_excel(path: Path, options: ReadOptions) -> Dataset:
         notes.append(
             "A copy keeps all cells, but may lose shapes, controls and the style of charts."
         )
-    return Source(path, table, sheet, original=(content, name, not refers)).dataset(
-        write_table, notes
-    )
+    if any(b"mergeCell " in text for text in own):
+        notes.append("A merged range holds one value, so gaps under one stay empty in a copy.")
+    source = Source(path, table, sheet, original=(content, name, not refers), found={"sheet": name})
+    return source.dataset(write_table, notes)
 
 
 def write_matrix(filled: Array, path: Path) -> None:
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet()
+    sheet = (book := openpyxl.Workbook()).active
     for row in filled.reshape(len(filled), -1).tolist():
         sheet.append([value if value == value else None for value in row])
+    _keep_digits(book)
     book.save(path)

@@ -91,18 +91,28 @@ def read_censored(given: str, dataset: Dataset) -> Array:
 
     ``given`` lists their numbers from 0, or is a file of those, or of rows with a 1 for each.
     """
-    if dataset.time_axis is None or dataset.source:
-        raise ValueError(
-            "`censor` is for images and arrays with a time axis. Name it with `time_axis`"
-        )
+    if dataset.source and dataset.source.table.values.shape[1:] == (1, dataset.values.shape[-1]):
+        dataset.time_axis = dataset.values.ndim - 1  # a table of one row for each volume
+    elif dataset.source:
+        raise ValueError("`censor` needs a table with one row for each volume, and no period")
+    if dataset.time_axis is None:
+        raise ValueError("`censor` needs a time axis. Name it with `time_axis`")
     count = dataset.values.shape[dataset.time_axis]
     inline = not os.path.exists(given) and re.fullmatch(r"\d[-\d,. ]*", given)
     header, rows = ([], [given.replace(",", " ").split()]) if inline else _listed(given)
     if len(header) > 1:
+        columns = [_numbers([[cell] for cell in own]) for own in zip(*rows, strict=False)]
         outliers = [k for k, name in enumerate(header) if _OUTLIER.match(name)]
-        if not outliers and "framewise_displacement" not in header:
-            raise ValueError(f"{given} has no column named motion_outlier. Give a list of volumes")
-        rows = [[row[k] for k in outliers] or ["0"] for row in rows]
+        if all(np.isin(own, (0, 1)).all() for own in columns):
+            outliers = list(range(len(header)))  # a table of flags, of which any one censors
+        elif not outliers and "trans_x" in header:
+            return _along_time(np.zeros(count, bool), dataset)  # fMRIPrep found no outlier
+        elif not outliers:
+            raise ValueError(
+                f"{given} has no column named motion_outlier, and is no table of 0 and 1. Give a "
+                "list of the volumes to fill"
+            )
+        rows = [[row[k] for k in outliers] for row in rows]
     numbers = _numbers(rows)
     if len(numbers) and not len(numbers) % count and np.isin(numbers, (0, 1)).all():
         return _along_time(numbers.reshape(count, -1).max(axis=1) > 0, dataset)

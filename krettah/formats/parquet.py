@@ -5,13 +5,16 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import parquet
+from pyarrow import compute, parquet
 
+from krettah.core.resources import require_memory
 from krettah.formats.dataset import Dataset, ReadOptions, check_declared_size
 from krettah.formats.tables import Further, Source, naming
 from krettah.tables.frames import cells_of, filled_frame, frame_of_text
 from krettah.tables.table import Table
 from pymanopt_tt.linalg import Array
+
+_COPIES = 4  # in Arrow and in pandas, as read and as written
 
 
 def _like(table: Any, schema: Any) -> Any:
@@ -39,12 +42,31 @@ def write_table(source: Source, filled: Array, path: Path, further: Further = No
     parquet.write_table(table, path)
 
 
+def _check_text(path: Path, file: Any) -> None:
+    """Refuse text that would unpack past the limit. A dictionary holds each distinct cell once."""
+    meta, what, remedy = file.metadata, f"Reading {path}", "Leave out its longest columns"
+    size = sum(meta.row_group(k).total_byte_size for k in range(meta.num_row_groups))
+    require_memory(_COPIES * size, what, remedy)
+    names = [own.path for own in file.schema if own.physical_type == "BYTE_ARRAY"]
+    plain = [name for name in names if name in file.schema_arrow.names]
+    for column in parquet.read_table(path, columns=plain, read_dictionary=plain) if plain else ():
+        for chunk in column.chunks if pa.types.is_dictionary(column.type) else ():
+            size += (
+                compute.sum(compute.binary_length(chunk.dictionary).take(chunk.indices)).as_py()
+                or 0
+            )
+    require_memory(_COPIES * size, what, remedy)
+
+
 def read_parquet(path: Path, options: ReadOptions) -> Dataset:
     with parquet.ParquetFile(path) as file:
         check_declared_size(path, (file.metadata.num_rows, file.metadata.num_columns))
+        _check_text(path, file)
         table = file.read()
     # Integers with gaps would become floats, which cannot hold every identifier.
-    frame = table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    frame = table.to_pandas(
+        types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get
+    )
     with naming(path):
         source = Source(path, Table(cells_of(frame), options), original=(frame, table.schema))
         return source.dataset(write_table)

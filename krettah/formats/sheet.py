@@ -1,6 +1,5 @@
 """Rows of text as a table: its titles, its header, its rows of units, and its columns."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +8,17 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from krettah.formats.header import (
+    COMMENT,
+    MOST_UNIT_ROWS,
+    is_header,
+    is_units,
+    joined_names,
+    length,
+    padded,
+    sample_columns,
+    top,
+)
 from krettah.formats.text import Row, clean
 from krettah.tables.cells import TEXT, Cells, Column, kind_of
 from krettah.tables.names import time_likeness
@@ -16,9 +26,6 @@ from pymanopt_tt.linalg import Array
 
 _JUDGED = 500  # rows by which the layout is found
 _PART_CELLS = 40_000  # that are held as Python strings at once
-_LOGGERS = ("TOA5", "TOACI1")  # the first cell of a file whose second line is its header
-_MOST_UNIT_ROWS = 3
-_COMMENT = re.compile(r"#(?: |$)")
 
 
 @dataclass
@@ -37,67 +44,6 @@ class Sheet:
     units: list[Row]
     margin: int
     cells: Cells
-
-
-def _length(cells: Sequence[str]) -> int:
-    return max((k for k, cell in enumerate(cells, 1) if cell.strip()), default=0)
-
-
-def _padded(cells: list[str], width: int) -> list[str]:
-    return cells[:width] + [""] * (width - len(cells))
-
-
-def _sample_columns(rows: Sequence[Row], width: int) -> list[Column]:
-    columns = zip(*(_padded(cells, width) for _, cells in rows), strict=True)
-    return [Column.of_text("", cells) for cells in columns]
-
-
-def _is_header(first: Sequence[str], columns: Sequence[Column], markers: Sequence[str]) -> bool:
-    named = [cell for cell in first if cell]
-    if len(named) > 2 and named in (
-        [str(k + start) for k in range(len(named))] for start in (0, 1)
-    ):
-        return True
-    if not first[0] and columns[0].kind in ("text", "time"):
-        return True
-    return any(
-        cell not in column.levels
-        if column.kind == "text"
-        else (kind_of(cell) not in (column.kind, "empty", "number") and cell not in markers)
-        or (kind_of(cell), column.kind) == ("number", "time")
-        for cell, column in zip(first, columns, strict=True)
-    )
-
-
-def _is_units(cells: Sequence[str], columns: Sequence[Column], markers: Sequence[str]) -> bool:
-    """Say whether a row has words where the data has numbers, and no time where that has one."""
-    kinds = [
-        (kind_of(cell), column.kind)
-        for cell, column in zip(cells, columns, strict=True)
-        if cell not in markers
-    ]
-    words = sum(own == "text" and usual in ("number", "time") for own, usual in kinds)
-    data = [own for own, usual in kinds if own == usual != "text" and own != "empty"]
-    leads = kinds[:1] == [("number", "number")]
-    undated = ("empty", "time") in kinds and not data
-    return (undated or words > len(data)) and "time" not in data and not leads
-
-
-def _top(rows: Sequence[Row], margin: int, usual: int) -> int:
-    """Return the header's row. A title is short or has holes; a header lacks only its corner."""
-    if rows[0][1][0] in _LOGGERS:
-        return 1
-    return next(
-        k
-        for k, (_, cells) in enumerate(rows)
-        if (
-            _length(cells) >= usual
-            and all(cells[margin + 1 : usual])
-            and not _COMMENT.match(cells[0])
-        )
-        or 2 * sum(kind_of(cell) in ("number", "time") for cell in cells) > usual - margin
-        or k == len(rows) - 1
-    )
 
 
 class _Builder:
@@ -124,11 +70,21 @@ class _Builder:
         return Column(name, same.astype(np.int32)[np.concatenate(self._codes)], levels.astype(TEXT))
 
 
-def _body(rows: Iterator[Row], header: list[str] | None, margin: int, width: int) -> Iterator[Row]:
+def _is_comment(cells: Sequence[str], labelled: bool, width: int) -> bool:
+    """A row that starts with # is data if labels come first in the table, and it has the rest."""
+    if not (cells and COMMENT.match(cells[0].strip())):
+        return False
+    numbers = any(kind_of(clean(cell)) in ("number", "time") for cell in cells[1:])
+    return not (labelled and numbers and len(cells) == width > 1 and cells[0].strip() != "#")
+
+
+def _body(
+    rows: Iterator[Row], header: list[str] | None, margin: int, width: int, labelled: bool
+) -> Iterator[Row]:
     for line, cells in rows:
         if margin and not "".join(cells[:margin]).strip():
             cells = cells[margin:]
-        if len(cells) > width and header and _length(cells) > width:
+        if len(cells) > width and header and length(cells) > width:
             raise ValueError(
                 f"Line {line} has more cells than the header's {width}. Name every column, and "
                 "quote numbers that contain the delimiter"
@@ -136,9 +92,9 @@ def _body(rows: Iterator[Row], header: list[str] | None, margin: int, width: int
         if not cells or not (first := cells[0].strip()):
             if len(cells) > 1 or width == 1:
                 yield line, cells
-        elif header and first == header[0] and list(map(clean, cells[:width])) == header:
+        elif header and first == header[0] and padded(list(map(clean, cells)), width) == header:
             continue  # files that were joined repeat it
-        elif not (first[0] == "#" and _COMMENT.match(first)):
+        elif not (first[0] == "#" and _is_comment(cells, labelled, width)):
             yield line, cells
 
 
@@ -149,9 +105,9 @@ def _columns(
     lines: list[Array] = []
     while part := list(islice(rows, _PART_CELLS // width + 1)):
         if header is None:
-            width = max(width, *(_length(cells) for _, cells in part if len(cells) > width), 0)
+            width = max(width, *(length(cells) for _, cells in part if len(cells) > width), 0)
         builders += [_Builder(sum(map(len, lines))) for _ in range(width - len(builders))]
-        even = (cells if len(cells) == width else _padded(cells, width) for _, cells in part)
+        even = (cells if len(cells) == width else padded(cells, width) for _, cells in part)
         for builder, cells in zip(builders, zip(*even, strict=True), strict=True):
             builder.add(cells)
         lines.append(np.array([line for line, _ in part], np.int32))
@@ -173,49 +129,83 @@ def _without_blank_rows(cells: Cells) -> Cells:
 
 def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
     """Drop the empty lines at the end."""
-    waiting: list[Row] = []
+    first = None  # of the empty lines just read
     for row in rows:
         if row[1]:
-            yield from waiting
-            waiting.clear()
+            yield from (
+                (line, []) for line in range(first or row[0], row[0] - "".join(row[1]).count("\n"))
+            )
+            first = None
             yield row
         else:
-            waiting.append(row)
+            first = first or row[0]
 
 
-def read_sheet(source: Iterable[Row], markers: Sequence[str] = ()) -> Sheet:
-    """Find the table among some rows. ``markers`` are the caller's words for a gap."""
+def _header_row(rows: Sequence[Row], line: int) -> int:
+    lines = [own for own, _ in rows[:-1]]
+    if line not in lines:
+        raise ValueError(f"Line {line} is empty, or has no rows after it. Correct `header_line`")
+    return lines.index(line)
+
+
+def read_sheet(
+    source: Iterable[Row], markers: Sequence[str] = (), header_line: int | None = None
+) -> Sheet:
+    """Find the table among some rows.
+
+    ``markers`` are the caller's words for a gap. A ``header_line`` of 0 says that there is none.
+    """
     stream = _trimmed(source)
-    first_rows = list(islice(stream, _JUDGED))
+    first_rows = list(islice(stream, _JUDGED + (header_line or 0)))
     cleaned = ((line, list(map(clean, cells))) for line, cells in first_rows)
-    rows = [row for row in cleaned if any(row[1])]
+    rows, notes = [row for row in cleaned if any(row[1])], []
     if len(rows) < 2:
         raise ValueError("There is no table here. Give a header and at least one row")
     later = [cells for _, cells in rows[len(rows) // 2 :]]
-    usual = Counter(_length(cells) for _, cells in rows).most_common(1)[0][0]
     margin = min(next(k for k, cell in enumerate(cells) if cell) for cells in later)
-    top = _top(rows, margin, usual)
-    margin = min(margin, next(k for k, cell in enumerate(rows[top][1]) if cell))
-    titles, rows = rows[:top], [(line, cells[margin:]) for line, cells in rows[top:]]
-    rows = [rows[0], *(row for row in rows[1:] if not (row[1] and _COMMENT.match(row[1][0])))]
+    start, rival = (
+        (_header_row(rows, header_line), None) if header_line else top(rows, margin, markers)
+    )
+    if rival is not None and header_line is None:
+        notes.append(
+            f"Line {rows[start][0]} was read as the header, and line {rows[rival][0]} as units. If "
+            f"the first is a title and the second the header, pass `header_line={rows[rival][0]}`."
+        )
+    margin = min(margin, next(k for k, cell in enumerate(rows[start][1]) if cell))
+    titles, rows = rows[:start], [(line, cells[margin:]) for line, cells in rows[start:]]
+    leads = Counter(kind_of(cells[0].removeprefix("# ") if cells else "") for _, cells in rows[1:])
+    plain = [kind_of(cells[0]) for _, cells in rows[1:] if cells and not COMMENT.match(cells[0])]
+    labelled = (Counter(plain).most_common(1)[0][0] == "text") if plain else not leads["time"]
+    rows = [
+        rows[0],
+        *(row for row in rows[1:] if not _is_comment(row[1], labelled, len(rows[0][1]))),
+    ]
     if len(rows) < 2:
         raise ValueError("No header was found with rows below it. Give every column a name")
-    width, notes = max(_length(cells) for _, cells in rows), []
-    columns = _sample_columns(rows[1 + min(_MOST_UNIT_ROWS, len(rows) // 4) :], width)
-    header, names, units = None, None, []
-    if _is_header(_padded(rows[0][1], width), _sample_columns(rows[1:], width), markers):
-        header = (rows[0][0], names := rows[0][1][: _length(rows[0][1])])
-        for line, cells in rows[1:-1][:_MOST_UNIT_ROWS]:
-            if cells == rows[0][1] or not _is_units(_padded(cells, width), columns, markers):
+    width = max(length(cells) for _, cells in rows)
+    columns = sample_columns(rows[1 + min(MOST_UNIT_ROWS, len(rows) // 4) :], width)
+    header, units = None, []
+    found = is_header(padded(rows[0][1], width), sample_columns(rows[1:], width), markers)
+    if found if header_line is None else header_line:
+        header, width = rows[0], len(rows[0][1])
+        for line, cells in rows[1:-1][:MOST_UNIT_ROWS]:
+            if cells == header[1] or not is_units(padded(cells, len(columns)), columns, markers):
                 break
-            units.append((line, _padded(cells, len(names))))
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise ValueError(f"Two columns are named {repeated[0]!r}. Give each its own name")
-        width, start = len(names), rows[len(units)][0] + 1
-    else:
-        notes.append("The first row looks like data, so the table was read as having no header.")
-        start = rows[0][0]
-    rest = chain((row for row in first_rows if row[0] >= start), stream)
-    body = Cells(*_columns(_body(rest, names, margin, width), names, width), notes=notes)
-    body.columns = [replace(column, markers=markers) for column in body.columns]
-    return Sheet(titles, header, units, margin, _without_blank_rows(body))
+            units.append((line, padded(cells, width)))
+        around = [cells[margin:] for line, cells in titles[-1:] if line + 1 == header[0]]
+        names = joined_names(header[1], around + [cells for _, cells in units])
+    elif header_line is None:
+        notes.append(
+            "The first row looks like data, so the table was read as having no header. If it "
+            "has one, name it with `header_line`."
+        )
+    first = rows[len(units)][0] + 1 if header else rows[0][0]
+    rest = chain((row for row in first_rows if row[0] >= first), stream)
+    body = _body(rest, header and header[1], margin, width, labelled)
+    built, lines = _columns(body, names if header else None, width)
+    while header and not built[-1].name and (built[-1].levels == "").all():
+        built.pop()  # every line ends with the delimiter
+    header = header and (header[0], header[1][: len(built)])
+    units = [(line, cells[: len(built)]) for line, cells in units]
+    table = Cells([replace(column, markers=markers) for column in built], lines, notes=notes)
+    return Sheet(titles, header, units, margin, _without_blank_rows(table))

@@ -12,6 +12,7 @@ import numpy as np
 from krettah.formats.dataset import Dataset
 from krettah.formats.sheet import Sheet
 from krettah.formats.text import Dialect
+from krettah.tables.description import described
 from krettah.tables.rows import Rows, extra_names
 from krettah.tables.summary import summary
 from krettah.tables.table import Table
@@ -27,6 +28,8 @@ class Source:
     Attributes:
         sheet: Its layout, unless it came from typed columns.
         original: Whatever its own format's writer needs of the file.
+        text: All of a text file, in UTF-8.
+        found: The fields of its description that its reader decided.
     """
 
     path: Path
@@ -34,15 +37,25 @@ class Source:
     sheet: Sheet | None = None
     dialect: Dialect = field(default_factory=Dialect)
     original: Any = None
+    text: bytes = b""
+    found: dict[str, Any] = field(default_factory=dict)
+
+    def description(self) -> dict[str, Any]:
+        header = self.sheet and {"header_line": self.sheet.header[0] if self.sheet.header else 0}
+        return described(self.table, self.found | (header or {}))
 
     def dataset(self, write: Any, notes: Sequence[str] = ()) -> Dataset:
         table, labelled = self.table, replace(self.table.labelled(), checked=True)
+        if self.sheet and self.sheet.units and labelled.columns:
+            units = [self.sheet.units[0][1][k] for k in table.roles.values]
+            named = dict(zip(labelled.columns.names, units, strict=True))
+            labelled = replace(labelled, columns=replace(labelled.columns, units=named))
         self._values = labelled.values  # in which the caller may open more gaps
         return Dataset(
             labelled.values,
             partial(write, self),
             labelled,
-            None if table.roles.times is None else labelled.values.ndim - 1,
+            table.time_axis,
             table.domain(),
             source=self,
             notes=[*notes, *summary(table)],
@@ -50,7 +63,7 @@ class Source:
 
     def output_shape(self, further: Sequence[str]) -> tuple[int, int]:
         table = self.table
-        rows = int(np.count_nonzero((table.rows >= 0) | table.added))
+        rows = int(np.count_nonzero((table.rows >= 0) | table.added)) + len(table.aside or ())
         return rows + len(self.head([])), len(table.cells.columns) + len(
             extra_names(table, list(further))
         )

@@ -25,14 +25,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = "\t;|,"  # the comma is last, since numbers may contain it
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _BYTES_PER_BYTE = 10  # of memory, for a table of short cells
 _JUDGED_LINES = 300  # by which the delimiter is found
-_BLANKS = " "  # the delimiter that stands for any run of blanks
+BLANKS = " "  # the delimiter that stands for any run of blanks
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 # Whole words of high bytes, the lead bytes of Japanese, or a UTF-8 letter.
 _NOT_WESTERN = rb"[\x80-\x9f\xa1-\xff]{3}|[\x81\x83\x88\x89\x8d\x8f\x90]|[\xc3-\xc5][\x80-\xbf]"
 _FORMULA = re.compile(r"[=+@]|-(?![-.,]*$)")
-_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:[\d:.]+(?: [AP]M)?|\S+)')
+WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:[\d:.]+(?: [AP]M)?|\S+)')
 
 Row = tuple[int, list[str]]
 
@@ -47,6 +48,7 @@ class Dialect:
     quoted: frozenset[int] = frozenset()  # the columns whose cells are all in quotation marks
     quoted_head: bool = False
     comments: tuple[str, ...] = ()  # the lines that begin the file with a #, as they stand
+    joined: bool = True  # whether, among blanks, a date and its clock time are one cell
 
 
 def _doubtful_line(raw: bytes) -> int:
@@ -76,8 +78,7 @@ def _read_bytes(path: Path) -> bytes:
     return b"".join(parts)
 
 
-def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[str]]:
-    """Return a file's text, its encoding, and notes on what had to be assumed."""
+def _decoded(path: Path, encoding: str | None) -> tuple[str, str, list[str]]:
     raw, notes = _read_bytes(path), []
     found = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if found is None and 4 * raw[:400].count(0) > len(raw[:400]):
@@ -96,8 +97,19 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[s
             raise ValueError(f"{path} is not a text file. Save a spreadsheet as .xlsx or CSV")
         if found is None and name != "utf-8":
             notes.append(f"{path} is not UTF-8, and was read as {name}; see `encoding`.")
-        return text.rstrip("\0").translate(_INVISIBLE), name, notes
+        return text.rstrip("\0\x1a"), name, notes
     raise ValueError(f"{path} cannot be read as {found}. Name its encoding with `encoding`")
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, str, list[str]]:
+    """Return a file's text, its encoding, and notes on what had to be assumed."""
+    text, name, notes = _decoded(path, encoding)
+    return text.translate(_INVISIBLE), name, notes
+
+
+def lines_of(packed: bytes) -> Iterator[str]:
+    """Return the lines of UTF-8 text, each with its own ending."""
+    return io.TextIOWrapper(io.BytesIO(packed), "utf-8", newline="")
 
 
 def _is_formula(cell: str) -> bool:
@@ -119,12 +131,12 @@ def as_text(label: str) -> str:
 
 def _words(line: str, joined: bool) -> list[str]:
     """Split at blanks. If ``joined``, a date and the clock time after it are one cell."""
-    found = _WORD.findall(line)
+    found = WORD.findall(line)
     return [word for a, b in found for word in ([a or b] if a or joined else b.split() or [""])]
 
 
 def _rows(lines: Iterable[str], delimiter: str, joined: bool = True) -> Iterator[Row]:
-    if delimiter == _BLANKS:
+    if delimiter == BLANKS:
         yield from ((number, _words(line, joined)) for number, line in enumerate(lines, 1))
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -139,16 +151,17 @@ def _widths(lines: Sequence[str], delimiter: str, joined: bool = True) -> list[i
 
 def _delimiter(lines: Sequence[str]) -> tuple[str, bool]:
     """Return the first delimiter that divides most lines, and `_words`' second argument."""
-    if len(blanks := _widths(lines, _BLANKS)) and blanks[0] != blanks[-1]:
-        blanks = _widths(lines, _BLANKS, joined=False)
-    joined, even = blanks == _widths(lines, _BLANKS), len(set(blanks)) == 1 and blanks[0] > 1
+    blanks, apart = _widths(lines, BLANKS), _widths(lines, BLANKS, joined=False)
+    if blanks and blanks[0] != blanks[-1] and blanks.count(blanks[-1]) <= apart.count(apart[-1]):
+        blanks = apart
+    joined, even = blanks == _widths(lines, BLANKS), len(set(blanks)) == 1 and blanks[0] > 1
     for delimiter in _DELIMITERS:
         rows = [cells for _, cells in _rows(lines, delimiter) if "".join(cells).strip()]
         if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) > len(rows):
             decimal = delimiter == "," and even and len(rows[0]) == 1
-            return (_BLANKS if decimal else delimiter), joined
-    if 2 * sum(width > 1 for width in _widths(lines, _BLANKS)) > len(blanks):
-        return _BLANKS, joined
+            return (BLANKS if decimal else delimiter), joined
+    if 2 * sum(width > 1 for width in _widths(lines, BLANKS)) > len(blanks):
+        return BLANKS, joined
     marks = Counter(c for line in lines for c in line if c in _DELIMITERS)
     if marks.keys() == {","} and "," not in lines[0]:  # one column, with decimal commas
         return ";", joined
@@ -162,20 +175,25 @@ def _quoted(lines: Sequence[str], delimiter: str) -> frozenset[int]:
     )
     rows = [cell.findall(line.rstrip()) for line in lines[len(lines) // 2 :] if line.strip()]
     columns = enumerate(zip(*rows, strict=False))
-    return frozenset(k for k, marks in columns if all(marks) and delimiter != _BLANKS)
+    return frozenset(k for k, marks in columns if all(marks) and delimiter != BLANKS)
 
 
 def stream_rows(
-    path: Path, encoding: str | None = None
-) -> tuple[Iterator[Row], Dialect, list[str]]:
-    """Return every row, with its line number and its cells as they stand."""
-    text, encoding, notes = read_text(path, encoding)
-    declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
-    newline = "\r\n" if "\r\n" in text[:100_000] else "\n"
-    packed = (text[declared.end() :] if declared else text).encode()
+    path: Path, encoding: str | None = None, delimiter: str | None = None
+) -> tuple[Iterator[Row], Dialect, list[str], bytes]:
+    """Return every row, with its line number and its cells as they stand; and all the text."""
+    text, encoding, notes = _decoded(path, encoding)
+    whole, visible = text.encode(), text if text.isascii() else text.translate(_INVISIBLE)
+    declared = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', visible)
+    newline = found[0] if (found := re.search("\r\n|\n|\r", text)) else "\n"
+    same = len(visible) == len(text) and not declared
+    packed = whole if same else visible[declared.end() if declared else 0 :].encode()
+    delimiter = _NAMED_DELIMITERS.get(delimiter or "", delimiter) or (declared and declared[1])
+    if delimiter and len(delimiter) > 1:
+        raise ValueError(f"`delimiter` is one character, or tab or space, not {delimiter!r}")
 
     def lines() -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(packed), "utf-8", newline="")
+        return lines_of(packed)
 
     def checked(function: Any) -> Iterator[Any]:
         try:
@@ -186,15 +204,17 @@ def stream_rows(
             ) from None
 
     first = list(islice(lines(), _JUDGED_LINES))
-    delimiter, joined = (declared[1], True) if declared else checked(lambda: _delimiter(first))
-    dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter))
+    plain = [line for line in first if not re.match(r"#\s", line)] or first
+    guessed, joined = checked(lambda: _delimiter(plain))
+    delimiter = delimiter or guessed
+    dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter), joined=joined)
     comments = takewhile(lambda line: re.match(r"#\s", line), first)
     dialect = replace(
         dialect,
         comments=tuple(line.rstrip() for line in comments),
         quoted_head=bool(dialect.quoted) and first[0].count('"') > first[0].count(delimiter),
     )
-    return checked(lambda: _rows(lines(), delimiter, joined)), dialect, notes
+    return checked(lambda: _rows(lines(), delimiter, joined)), dialect, notes, whole
 
 
 def read_rows(path: Path, encoding: str | None = None) -> list[Row]:
@@ -203,10 +223,10 @@ def read_rows(path: Path, encoding: str | None = None) -> list[Row]:
     return [row for row in rows if any(row[1])]
 
 
-def _escaped(cells: list[str], delimiter: str, always: bool) -> list[str]:
+def escaped(cells: list[str], delimiter: str, always: bool) -> list[str]:
     special = re.compile(rf'["\r\n{re.escape(delimiter)}]')
-    if delimiter == _BLANKS:
-        return ["NA" if not c else c if _WORD.fullmatch(c) else f'"{c}"' for c in cells]
+    if delimiter == BLANKS:
+        return ["NA" if not c else c if WORD.fullmatch(c) else f'"{c}"' for c in cells]
     if not (always or special.search("".join(cells))):
         return cells
     return ['"' + c.replace('"', '""') + '"' if always or special.search(c) else c for c in cells]
@@ -220,8 +240,8 @@ def write_text(
     with writing(path) as file, io.TextIOWrapper(file, dialect.encoding, newline="") as stream:
         stream.writelines(line + newline for line in dialect.comments)
         for row in head:
-            stream.write(delimiter.join(_escaped(row, delimiter, dialect.quoted_head)) + newline)
+            stream.write(delimiter.join(escaped(row, delimiter, dialect.quoted_head)) + newline)
         for part in parts:
-            columns = [_escaped(cells, delimiter, k in quoted) for k, cells in enumerate(part)]
+            columns = [escaped(cells, delimiter, k in quoted) for k, cells in enumerate(part)]
             lines = (delimiter.join(row) or '""' for row in zip(*columns, strict=True))
             stream.write(newline.join(lines) + newline)

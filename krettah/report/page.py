@@ -146,13 +146,16 @@ def _series(view: SeriesView, filled: Array, band: Band | None) -> str:
             before[row, span], after[row, span], ax, [bound[row, span] for bound in bounds] or None
         )
         ax.set_title(view.name(row)[:100], parse_math=False, loc="left")
+        ax.set_ylabel(view.unit(row)[:_LABEL], parse_math=False)
         _label_times(ax, view, start, len(gaps[span]))
-    caption = (
-        ""
-        if band is None
-        else _paragraphs([f"The bands should hold {100 * band.level:g}% of the missing values."])
-    )
-    return _image(figure, "Series, with observed and filled values") + caption
+    texts = [f"The bands should hold {100 * band.level:g}% of the missing values."] if band else []
+    if (length := before.shape[1]) > _LONGEST_SERIES:
+        texts.append(
+            f"Each plot shows {_LONGEST_SERIES} of {length:,} steps, from near its first gap."
+        )
+    if len(before) > len(chosen):
+        texts.append(f"These are {len(chosen)} of {len(before):,} series.")
+    return _image(figure, "Series, with observed and filled values") + _paragraphs(texts)
 
 
 def _by_series(view: SeriesView, filled: Array, model: Any) -> str:
@@ -164,8 +167,8 @@ def _by_series(view: SeriesView, filled: Array, model: Any) -> str:
         (
             view.name(k),
             f"{gaps[k]:,} ({gaps[k] / length:.0%})",
-            f"{errors[k]:.3g}",
-            f"{baselines[k]:.3g}",
+            f"{errors[k]:.3g} {view.unit(k)}".strip(),
+            f"{baselines[k]:.3g} {view.unit(k)}".strip(),
         )
         for k in rows
     ]

@@ -46,5 +46,12 @@ class SeriesView:
         parts = self._label(self._across, row)
         return " ".join(parts) if self.dataset.labelled else f"[{', '.join(parts)}]"
 
+    def unit(self, row: int) -> str:
+        if not (self.dataset.labelled and (columns := self.dataset.labelled.columns)):
+            return ""
+        index = np.unravel_index(row, [self.dataset.values.shape[k] for k in self._across] or [1])
+        own = index[self._across.index(columns.axis)] if columns.axis in self._across else 0
+        return columns.units.get(columns.names[int(own)], "")
+
     def time(self, column: int) -> str:
         return " + ".join(self._label(self.within, column))

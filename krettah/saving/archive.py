@@ -22,6 +22,8 @@ from pymanopt_tt.linalg import Array
 FORMAT = "krettah"
 VERSION = 3
 
+_BYTES_PER_CHARACTER = 50  # of JSON, at the worst, when it is parsed and decoded
+
 
 def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     """Return the shape and dtype that a .npy stream declares."""
@@ -116,6 +118,7 @@ def read_archive(path: PathLike) -> tuple[int, Any]:
     file = check_readable(path)
     with refusing_damage(file), zipfile.ZipFile(file) as archive:
         size = sum(member.file_size for member in archive.infolist())
+        size += _BYTES_PER_CHARACTER * archive.getinfo("header.json").file_size
         require_memory(size, f"The model in {file}", "Load it on a larger machine")
         header = json.loads(archive.read("header.json"))
         if header["format"] != FORMAT:

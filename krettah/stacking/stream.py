@@ -66,6 +66,20 @@ class Stream:
         step = int(times[-1] - times[-2]) if len(times) > 1 else self.time_step
         return replace(self, next_time=int(times[-1]) + step, time_step=step)
 
+    def after_pause(self, times: Array | None) -> "Stream":
+        """Return the stream with gaps for the steps before these times; or with no context."""
+        if times is None or self.next_time is None or not self.time_step:
+            return self
+        steps, sizes = (
+            round((int(times[0]) - self.next_time) / self.time_step),
+            [*self.window.shape],
+        )
+        if not 0 <= steps < sizes[self.axis]:
+            return replace(self, window=self.window.take([], self.axis), latest=0)
+        sizes[self.axis] = steps
+        pause = np.full(sizes, np.nan, self.window.dtype)
+        return replace(self, window=np.concatenate([self.window, pause], self.axis))
+
     def in_context(self, data: Observations, first_time: int | None) -> Observations | None:
         """Return the data after what came before it, if it is the last stretch or the next."""
         values, length = data.dense(), self.window.shape[self.axis]

@@ -12,6 +12,7 @@ from krettah.tables.rows import Rows
 from pymanopt_tt.linalg import Array
 
 _EPOCH = pd.Timestamp(0)  # durations are read as times since then
+_EXACT = 2**53
 
 
 def _column(name: str, series: pd.Series) -> Column:
@@ -26,6 +27,8 @@ def _column(name: str, series: pd.Series) -> Column:
         series = series.dt.to_timestamp()
     elif series.dtype.kind == "m":
         series = _EPOCH + series
+    if series.dtype.kind in "iu" and (series.abs() > _EXACT).any():  # as text, every digit stays
+        return Column.of_text(name, series.astype("string").fillna(""))
     if series.dtype.kind in "iuf":
         exact = series.dtype.kind in "iu" and not series.hasnans
         series = series.to_numpy(np.int64) if exact else series.to_numpy(float, na_value=np.nan)
@@ -122,7 +125,11 @@ def filled_frame(rows: Rows, like: pd.DataFrame) -> pd.DataFrame:
         columns[k] = _taken(series, origins)
     for j, k in enumerate(values):
         numbers, changed = rows.numbers(j)
-        if rows.table.cells.columns[k].is_text and changed.any():
+        if (
+            rows.table.cells.columns[k].is_text
+            and changed.any()
+            and columns[k].dtype.kind not in "iu"
+        ):
             columns[k] = columns[k].astype(object).where(~changed, pd.Series(numbers).astype(str))
         else:
             columns[k] = with_numbers(columns[k], numbers, changed)
@@ -133,7 +140,7 @@ def filled_frame(rows: Rows, like: pd.DataFrame) -> pd.DataFrame:
 
 def frame_of_text(rows: Rows) -> pd.DataFrame:
     """Return filled rows that came from text, with numbers and ISO dates as such."""
-    cells, parts = rows.table.cells, [texts for _, texts in rows.texts()]
+    cells, parts = rows.table.cells, [texts for _, texts in rows.texts(True)]
     names = [*(column.name for column in cells.columns), *rows.extra_names()]
     decimal, markers, frame = cells.columns[0].decimal, cells.columns[0].markers, {}
     for k, name in enumerate(names):
@@ -145,11 +152,21 @@ def frame_of_text(rows: Rows) -> pd.DataFrame:
             column.kind == "number"
             and not padded
             and (np.isfinite(column.numbers) | column.missing).all()
+            and not levels[~column.missing].str.contains(r"[a-z*]$").any()  # a note on a figure
         ):
-            exact = (
-                column.is_complete and column.is_whole and levels.str.fullmatch(r"-?\d{1,18}").all()
-            )
-            levels = levels.astype(np.int64) if exact else pd.Series(column.numbers)
+            digits = levels[~column.missing].str.fullmatch(r"-?\d{1,18}").all()
+            if digits and column.is_complete:
+                levels = levels.astype(np.int64)
+            elif digits and np.nanmax(np.abs(column.numbers)) >= _EXACT:
+                levels = pd.Series(
+                    [
+                        None if gap else int(x)
+                        for x, gap in zip(levels, column.missing, strict=True)
+                    ],
+                    dtype="Int64",
+                )
+            elif not levels.str.fullmatch(r"-?\d{19,}").any():
+                levels = pd.Series(column.numbers)
         elif (
             column.kind == "time"
             and levels.str.fullmatch(r"\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3])[\d:.]*)?").all()

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from krettah.core.containers import Input, Labelled, Placement, aligned, is_instance, is_numeric
+from krettah.core.containers import (
+    Columns,
+    Input,
+    Labelled,
+    Placement,
+    aligned,
+    is_instance,
+    is_numeric,
+)
 from krettah.core.observations import check_mask
 from pymanopt_tt.linalg import Array
 
@@ -35,7 +43,16 @@ class _TableInput(Input):
     Absent rows are gaps in the tensor, and are not among the rows that come back.
     """
 
-    def __init__(self, frame: Any, mask: Any, empty: bool, samples: bool, roles: Mapping[str, Any]):
+    def __init__(
+        self,
+        frame: Any,
+        mask: Any,
+        empty: bool,
+        samples: bool,
+        roles: Mapping[str, Any],
+        description: Any = None,
+    ) -> None:
+        from krettah.tables.description import with_description
         from krettah.tables.frames import cells_of, index_columns
         from krettah.tables.options import TableOptions
         from krettah.tables.table import Table
@@ -51,7 +68,11 @@ class _TableInput(Input):
             else _masked(frame, mask)
         )
         cells, self._levels = cells_of(self._frame), len(index_columns(self._frame))
-        options = TableOptions(**roles)
+        options = with_description(TableOptions(**roles), description or {})
+        if options.period or options.merge_repeats:
+            raise ValueError(
+                "A frame keeps its rows. Merge repeats first, and give period to Imputer"
+            )
         if not options.values and all(
             is_numeric(self._frame.iloc[:, k]) for k in range(self._frame.shape[1])
         ):
@@ -67,7 +88,7 @@ class _TableInput(Input):
         except ValueError as error:
             raise _in_python_terms(error) from None
         super().__init__(table.labelled(), None, empty, samples)
-        self._table, self.is_table, self.row_axis = table, True, len(self.observations.shape) - 1
+        self.table, self.is_table, self.row_axis = table, True, len(self.observations.shape) - 1
         self.domain, columns = table.domain(), [column.name for column in cells.columns]
         self.placement = Placement(
             rows=table.series * len(table.line.numbers) + table.line.slots,
@@ -86,7 +107,7 @@ class _TableInput(Input):
         )
 
     def dated_axis(self) -> int | None:
-        return self.row_axis if self._table.roles.times else None
+        return self.row_axis if self.table.roles.times else None
 
     def axis(self, axis: Any, what: str) -> int | None:
         if what == "time_axis" and axis is not None and axis not in (self.names or ()):
@@ -96,7 +117,7 @@ class _TableInput(Input):
     def wrap(self, filled: Array) -> Any:
         from krettah.tables.frames import with_numbers
 
-        frame, table = self._frame.copy(), self._table
+        frame, table = self._frame.copy(), self.table
         assert self.placement is not None
         for k, values in zip(table.roles.values, self.placement.take(filled).T, strict=True):
             column, own = table.cells.columns[k], frame.iloc[:, k - self._levels]
@@ -149,7 +170,9 @@ class _DatasetInput(Input):
         chosen = chosen if mask is None else chosen.where(mask)
         values = np.array([chosen[name].transpose(*self._dims).values for name in self._variables])
         labels = [self._variables, *map(dataset.get_index, self._dims)]
-        super().__init__(Labelled(values, ["variable", *self._dims], labels), None, empty)
+        columns = Columns.of_variables(0, {name: dataset[name].attrs for name in self._variables})
+        labelled = Labelled(values, ["variable", *self._dims], labels, columns=columns)
+        super().__init__(labelled, None, empty)
 
     def wrap(self, filled: Array) -> Any:
         result = self._dataset.copy()
@@ -159,6 +182,64 @@ class _DatasetInput(Input):
             exact = own.dtype.kind == "f" or np.array_equal(values, own.values)
             result[name] = own.copy(data=values.astype(own.dtype) if exact else values)
         return result
+
+
+def _foreign(data: Any) -> Any:
+    """Return a Polars frame or series, an Arrow table or the like in Narwhals' form; else None."""
+    if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return None
+    import narwhals
+
+    found = narwhals.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(found, narwhals.LazyFrame):
+        raise ValueError("A lazy frame has no values yet. Pass the result of its collect()")
+    return found if isinstance(found, narwhals.DataFrame | narwhals.Series) else None
+
+
+def _as_pandas(foreign: Any) -> Any:
+    try:
+        return foreign.to_pandas()
+    except ImportError:
+        raise ImportError("Such frames need the parquet extra: pip install '.[parquet]'") from None
+
+
+def _giving_back(source: Input, foreign: Any, frame: Any) -> Input:
+    """Make an input wrap its results in a foreign frame's type. Whole columns stay its own."""
+    import narwhals
+
+    as_pandas = source.wrap
+
+    def column(old: Any, new: Any) -> Any:
+        values = new.to_numpy(float, na_value=np.nan)
+        filled = narwhals.new_series(old.name, values, backend=old.implementation).fill_nan(None)
+        whole = old.dtype.is_integer() and not np.nan_to_num(values % 1).any()
+        return filled.cast(old.dtype) if whole or old.dtype.is_float() else filled
+
+    def wrap(filled: Array) -> Any:
+        result = as_pandas(filled)
+        if frame.ndim == 1:
+            return column(foreign, result).to_native()
+        changed = [
+            name
+            for name in frame
+            if is_numeric(frame[name]) and (frame[name] != result[name]).any()
+        ]
+        return foreign.with_columns(*(column(foreign[n], result[n]) for n in changed)).to_native()
+
+    source.wrap = wrap  # type: ignore[method-assign]
+    return source
+
+
+def table_of(frame: Any, description: Any) -> Any:
+    """Return the `Table` that a frame is taken for."""
+    frame = frame if (foreign := _foreign(frame)) is None else _as_pandas(foreign)
+    if not (is_instance(frame, "pandas", "DataFrame") or is_instance(frame, "pandas", "Series")):
+        raise ValueError(f"Give a data frame or the path of a file, not {type(frame).__name__}")
+    return _TableInput(frame, None, False, False, _index_roles(frame), description).table
+
+
+def _index_roles(frame: Any) -> dict[str, Any]:
+    return {"index_keys": frame.index.nlevels} if frame.index.nlevels > 1 else {}
 
 
 def _roles(frame: Any, time_axis: Any, fitted: Placement | None) -> dict[str, Any]:
@@ -186,6 +267,7 @@ def read_input(
     time_axis: Any = None,
     rearranges: bool = True,
     fitted: Placement | None = None,
+    description: Any = None,
 ) -> Input:
     """Return the data as an `Input`.
 
@@ -196,13 +278,26 @@ def read_input(
         time_axis: The caller's.
         rearranges: Whether a frame of numbers may be other than a matrix in its own order.
         fitted: How the rows of the fitted data were placed, if this is further data.
+        description: The caller's, of a frame.
     """
+    if (foreign := _foreign(data)) is not None:
+        frame, mask = (
+            _as_pandas(foreign),
+            mask if _foreign(mask) is None else _as_pandas(_foreign(mask)),
+        )
+        options = {"empty": empty, "samples": samples, "time_axis": time_axis, "fitted": fitted}
+        source = read_input(frame, mask, rearranges=rearranges, description=description, **options)
+        return _giving_back(source, foreign, frame)
     if is_instance(data, "xarray", "Dataset"):
         return _DatasetInput(data, mask, empty)
     if not (is_instance(data, "pandas", "DataFrame") or is_instance(data, "pandas", "Series")):
+        if description is not None:
+            raise ValueError("description is for data frames. Leave it out")
         return Input(data, mask, empty, samples)
     frame, index = data if data.ndim == 2 else data.to_frame(), data.index
     roles = _roles(data, time_axis, fitted)
+    if description is not None:
+        return _TableInput(data, mask, empty, samples, roles | _index_roles(frame), description)
     numeric = all(
         dtype.kind in "biuf" or is_numeric(frame.iloc[:, k]) for k, dtype in enumerate(frame.dtypes)
     )

@@ -32,7 +32,8 @@ _IDENTIFIER |= _words("edge link node meter location ticker symbol run session l
 _IDENTIFIER |= _words("from to source target origin destination")
 _IDENTIFIER_QUALIFIERS = {"name", "code", "no", "nr", "number"}
 _COUNTER = _words("record rn no nr row index idx n counter seq unnamed id instant")
-_FLAG = _words("flag flags qc qa qf status valid validity code")
+_FLAG = _words("flag flags qc qa qf status valid validity quality qualifier")
+_CODE = _words("code cd")
 _CALENDAR = _words("weekday dow dayofweek weekend workday workingday holiday season mnth yr")
 _PLACE = _words("lat latitude lon long lng longitude elevation elev altitude easting northing")
 
@@ -71,7 +72,7 @@ def is_identifier(column: Column) -> bool:
 
 
 def is_counter(column: Column) -> bool:
-    return set(column.words) <= _COUNTER and not column.name.isdigit()
+    return set(column.words) <= _COUNTER and bool(column.words or not re.search(r"\d", column.name))
 
 
 def is_code(column: Column) -> bool:
@@ -82,7 +83,14 @@ def is_code(column: Column) -> bool:
 
 
 def is_flag(column: Column) -> bool:
-    return bool(_FLAG & set(column.words))
+    return bool((_FLAG | _CODE) & set(column.words))
+
+
+def qualifies(column: Column, values: Sequence[Column]) -> bool:
+    """Say whether a name is that of a remark on each reading, and not of a code for a site."""
+    words, name = set(column.words), column.name.casefold()
+    own = any(name.startswith(value.name.casefold()) for value in values) or words <= _CODE
+    return bool(_FLAG & words) or (own and is_flag(column))
 
 
 def is_place(column: Column) -> bool:

@@ -5,7 +5,9 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>"}
-_MISSING |= {"null", "none", "nil", "missing", "\\n"}
+_MISSING |= {"null", "none", "nil", "missing", "\\n", ":", ".."}
+# A note on a figure, as statistical offices write it: provisional, estimated, a break and so on.
+_NOTE = re.compile(r"(?<=[\d:])(?: [bcdefnpruz]{1,3}| ?\*{1,2})$")
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -22,17 +24,18 @@ _PLAIN = {
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or (cell[0] == ":" and _NOTE.sub("", cell) == ":")
 
 
 def is_number(cell: str) -> bool:
+    cell = _NOTE.sub("", cell)
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """Return the number, NaN for a missing one, or None if the cell holds something else."""
-    if _PATTERNS[decimal].fullmatch(cell):
-        return float(cell.translate(_PLAIN[decimal]))
+    if _PATTERNS[decimal].fullmatch(bare := _NOTE.sub("", cell)):
+        return float(bare.translate(_PLAIN[decimal]))
     return float("nan") if is_missing(cell) else None
 
 
@@ -51,6 +54,7 @@ def decimal_mark(cells: Collection[str], delimiter: str) -> str:
     Raises:
         ValueError: If both read every number, differently, and nothing else decides.
     """
+    cells = [_NOTE.sub("", cell) for cell in cells]
     marked = [cell for cell in cells if "." in cell or "," in cell]
     readable = {mark: [c for c in marked if p.fullmatch(c)] for mark, p in _PATTERNS.items()}
     if len(readable["."]) != len(readable[","]):
@@ -69,5 +73,6 @@ def decimal_mark(cells: Collection[str], delimiter: str) -> str:
     )
 
 
-def format_number(value: float, decimal: str) -> str:
-    return "" if value != value else f"{value:.9g}".replace(".", decimal)
+def format_number(value: float, decimal: str, rounded: bool = False) -> str:
+    """Write nine digits; or all that a number has, if it is ``rounded`` to some decimals."""
+    return "" if value != value else f"{value:.{15 if rounded else 9}g}".replace(".", decimal)

@@ -1,7 +1,7 @@
 """What the caller may say about a table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class TableOptions:
     date_order: str | None = None
     missing_value: Sequence[str] = ()
     keep_text: bool = False
+    kinds: Mapping[str, str] = field(default_factory=dict)
     max_gap: str | None = None
     mark: bool = False
     round: bool = False

@@ -153,6 +153,9 @@ def _has_own_times(column: Column, times: Array) -> bool:
     changes, gaps = np.diff(column.codes[order]) != 0, np.diff(times[order])
     if len(own) and changes.sum() == levels - 1:  # one after another, with pauses or by name
         return named or np.mean(gaps[changes] > 2 * np.median(own)) > _MOSTLY
+    in_blocks = np.count_nonzero(np.diff(column.codes)) == levels - 1
+    if changes.sum() >= _ROWS_PER_LEVEL * levels and (named or in_blocks):
+        return True  # they take turns in time, and are named or stored as series
     mingled = unevenness(gaps[gaps > 0]) > EVEN and find_grid(np.unique(times)) is None
     return unevenness(own) < EVEN and (named or mingled)
 
@@ -298,11 +301,19 @@ def assign_roles(cells: Cells, options: TableOptions) -> Roles:
     """Take the roles that the options give, and infer the others."""
     values = list(dict.fromkeys(map(cells.find, options.values)))
     times, keys, rest = _time_and_keys(cells, values, options)
-    if both := set(values) & {*keys, *(times.columns if times else ())}:
+    if both := {*values, *map(cells.find, options.kinds)} & {
+        *keys,
+        *(times.columns if times else ()),
+    }:
         raise ValueError(f"Column {cells.columns[min(both)].name!r} has two roles. Give it one")
     for k in keys:
         cells.require_complete(k)
-    if not (values := values or _measurements(cells, keys, rest, options)):
+    named = [cells.find(name) for name in options.kinds]
+    if not (
+        values := list(
+            dict.fromkeys([*(values or _measurements(cells, keys, rest, options)), *named])
+        )
+    ):
         raise ValueError(
             "No column holds numbers to fill. Remove any units. Or name one with `values`"
         )

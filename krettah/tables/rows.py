@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from krettah.core.limits import decimals
+from krettah.core.limits import MOST_DECIMALS, decimals
 from krettah.core.observations import position_type
 from krettah.tables import calendar, names
 from krettah.tables.cells import TEXT, Column, first_rows, numbered
@@ -17,6 +17,7 @@ from pymanopt_tt.linalg import Array
 
 _PART = 20_000  # rows that are held as Python strings at once
 _MOST_PERMUTED = 4  # keys
+_FURTHER_DECIMALS = 2  # of a fill, beyond those of its column
 
 
 def _sort_keys(table: Table, series: Array, slots: Array) -> Iterator[list[Array]]:
@@ -76,7 +77,7 @@ class Rows:
     ) -> None:
         self.table, self._filled = table, table.as_grid(filled)
         self._further = {name: table.as_grid(each) for name, each in (further or {}).items()}
-        self._observed = table.as_grid(observed)
+        self._observed, self._decimals = table.as_grid(observed), dict[int, int]()
         self._gaps = np.isnan(self._observed) & ~np.isnan(self._filled)
         if table.wanted is not None:
             self._gaps &= table.wanted
@@ -137,11 +138,12 @@ class Rows:
         for k in copied:
             column = cells.columns[k]
             known = np.flatnonzero(~column.missing[column.codes])
+            flag = names.qualifies(column, [cells.columns[j] for j in table.roles.values])
             # A remark or a flag belongs to its own row, however often it is the same.
-            if 2 * len(known) <= len(cells) or (names.is_flag(column) and len(column.levels) == 1):
+            if 2 * len(known) <= len(cells) or (flag and len(column.levels) == 1):
                 continue
             rows = np.full(len(self._series), -1)
-            for old, new in groupings[: len(table.axes) if names.is_flag(column) else None]:
+            for old, new in groupings[: len(table.axes) if flag else None]:
                 count = int(max(old.max(), new.max())) + 1
                 repeated = len(known) > np.count_nonzero(np.bincount(old))
                 if (rows < 0).any() and repeated and is_decided(column, old, count):
@@ -167,18 +169,7 @@ class Rows:
             column = self.table.cells.columns[self.table.roles.values[j]]
             before = column.readings[column.codes[self.source[part]]]
             changed = changed | (~np.isnan(self._at(self._observed, j, part)) & (values != before))
-        if self._is_binary(j):
-            values = np.clip(np.round(values), 0, 1)
         return values, changed
-
-    def _is_binary(self, j: int) -> bool:
-        column = self.table.cells.columns[self.table.roles.values[j]]
-        few = len(column.levels) < 10 < len(column.codes)
-        return (
-            few
-            and set(column.readings[~np.isnan(column.readings)]) == {0, 1}
-            and len(self._gaps) > 1
-        )
 
     def extra_names(self) -> list[str]:
         return extra_names(self.table, list(self._further))
@@ -199,16 +190,28 @@ class Rows:
                     ),
                 )
 
-    def _formatted(self, column: Column, values: Array) -> list[str]:
-        if not self.table.options.round:
-            return [format_number(value, column.decimal) for value in values.tolist()]
-        digits = _decimals(column)
-        return [
-            f"{value + 0.0:.{digits}f}".replace(".", column.decimal) for value in values.tolist()
-        ]
+    def decimals(self, k: int) -> int:
+        """Return the decimals of a column's own numbers."""
+        if k not in self._decimals:
+            self._decimals[k] = _decimals(self.table.cells.columns[k])
+        return self._decimals[k]
 
-    def texts(self) -> Iterator[tuple[Array, list[list[str]]]]:
-        """Yield some rows at a time: their sources, and the text of every column and extra."""
+    def _formatted(self, k: int, values: Array) -> list[str]:
+        mark, digits = self.table.cells.columns[k].decimal, self.decimals(k)
+        if self.table.options.round:
+            return [f"{value + 0.0:.{digits}f}".replace(".", mark) for value in values.tolist()]
+        if digits < MOST_DECIMALS:
+            values = np.round(values.astype(float), digits + _FURTHER_DECIMALS) + 0.0
+        return [format_number(value, mark, digits < MOST_DECIMALS) for value in values.tolist()]
+
+    def texts(self, aside: bool = False) -> Iterator[tuple[Array, list[list[str]]]]:
+        """Yield some rows at a time: their sources, and the text of every column and extra.
+
+        With ``aside``, the rows that have no time come first.
+        """
+        if aside and (others := self.table.aside):
+            own = [column.texts[column.codes].tolist() for column in others.columns]
+            yield np.full(len(others), -1), own + [[""] * len(others)] * len(self.extra_names())
         columns, values = self.table.cells.columns, self.table.roles.values
         origins = {k: self.origins(k) for k in self._new}
         news = np.cumsum(self.source < 0) - 1
@@ -222,21 +225,25 @@ class Rows:
                 texts.append(cells)
             for j, k in enumerate(values):
                 numbers, changed = self.numbers(j, part)
-                texts[k][changed] = self._formatted(columns[k], numbers[changed])
+                texts[k][changed] = self._formatted(k, numbers[changed])
             for of, numbers in self.extras(part):
                 if of is None:
                     texts.append(numbers.astype(str))
                 else:
                     texts.append(cells := texts[values[of]].copy())
                     changed = self._at(self._gaps, of, part)
-                    cells[changed] = self._formatted(columns[values[of]], numbers[changed])
+                    cells[changed] = self._formatted(values[of], numbers[changed])
             yield self.source[part], [cells.tolist() for cells in texts]
 
 
 def _decimals(column: Column) -> int:
     """Return the decimals that a column's numbers need, or that most of its cells show."""
     cells = column.texts[~np.isnan(column.readings)][:1000]
-    shown = [len(cell.partition(column.decimal)[2]) for cell in cells if "e" not in cell.lower()]
+    shown = [
+        len(cell.partition(column.decimal)[2])
+        for cell in cells
+        if cell[-1].isdigit() and "e" not in cell.lower()
+    ]
     return max(int(decimals(column.readings, None).max()), min(shown, default=0))
 
 

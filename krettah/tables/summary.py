@@ -24,7 +24,11 @@ def _columns(table: Table) -> str:
     groups["Values"] = roles.values
     if copied := roles.copied(len(table.cells.columns)):
         groups["Copied"] = copied
-    return " ".join(f"{role}: {_names(table, columns)}." for role, columns in groups.items())
+    texts = {role: _names(table, columns) for role, columns in groups.items()}
+    if roles.times is None and table.time_axis is not None:
+        first, last = (table.cells.columns[roles.values[k]].name for k in (0, -1))
+        texts["Time"] = f"the columns {first} to {last}"
+    return " ".join(f"{role}: {text}." for role, text in texts.items())
 
 
 def _rows(table: Table) -> str:
@@ -37,6 +41,8 @@ def _rows(table: Table) -> str:
     text = f"Rows: {len(table.cells):,}"
     text += f", of which {table.merged:,} are merged into others" * bool(table.merged)
     text += f". Adding {_counts(reasons) or 'none'}."
+    if table.aside:
+        text += f" Copying {len(table.aside):,} with no time, from line {table.aside.lines[0]}."
     if left := _counts(table.left_out):
         text += f" Not adding {left}." + " `all_rows` adds them." * (table.options.max_gap is None)
     return text

@@ -3,6 +3,7 @@
 Each key is an axis, and several columns of values make one more, which is the first. Time is last.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,24 +13,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krettah.core.containers import Labelled
+from krettah.core.containers import Columns, Labelled
+from krettah.core.durations import duration
 from krettah.core.limits import long_gaps
 from krettah.core.resources import require_memory
 from krettah.core.sentinels import likely_sentinels
-from krettah.tables import calendar
+from krettah.tables import calendar, names
 from krettah.tables.absence import true_gaps
-from krettah.tables.cells import Cells, first_rows, grouped
+from krettah.tables.cells import Cells, Column, first_rows, grouped
 from krettah.tables.numbers import format_number, is_number
 from krettah.tables.options import TableOptions
 from krettah.tables.roles import assign_roles, prepared
 from krettah.tables.scale import Scale, scale_of
 from krettah.tables.timeline import Timeline, axis_labels, timeline
-from krettah.tables.times import Times
+from krettah.tables.times import Times, UntimedRows
 from pymanopt_tt.linalg import Array
 
 _BYTES_PER_ENTRY = 32  # the data, its observations, the model's tensor and the result
 _BYTES_PER_ROW = 60  # of the whole grid, while the absent rows are judged
 _NESTED = 0.25  # keys of which fewer combinations occur are joined into one axis
+_MOST_UNTIMED = 0.5
+_ROWS_PER_LABEL = 3
+_FEWEST_TIMES = 4  # columns that are named by their times
+_YEAR_OR_DATE = re.compile(r"[XY]?(1[6-9]|2[01])\d\d(-?Q[1-4]|[-M]\d\d(-\d\d)?| \[YR\d{4}\])?")
 
 
 @dataclass(frozen=True)
@@ -70,12 +76,20 @@ class Table:
         limits: Two of that shape, for cells like ``<0.5`` and ``>9``; None if there is none.
         merged: The number of rows that repeat another.
         left_out: The number of absent rows that are not added, by reason.
+        aside: Rows with no time, which are copied; only if the caller ``sets_aside``.
         suspects: Values that look like markers of gaps, each with its columns.
     """
 
-    def __init__(self, cells: Cells, options: TableOptions) -> None:
+    def __init__(self, cells: Cells, options: TableOptions, sets_aside: bool = False) -> None:
         self.cells, self.options = (cells := prepared(cells, options)), options
-        self.roles = roles = assign_roles(cells, options)
+        self.aside: Cells | None = None
+        try:
+            self.roles = roles = assign_roles(cells, options)
+        except UntimedRows as error:
+            if not (sets_aside and 0 < error.rows.mean() < _MOST_UNTIMED):
+                raise
+            self.aside, self.cells = cells.rows(error.rows), (cells := cells.rows(~error.rows))
+            self.roles = roles = assign_roles(cells, options)
         self.axes = self._key_axes()
         self._last = self.axes.pop() if roles.times is None and self.axes else None
         self.sizes = [len(axis.rows) for axis in self.axes]
@@ -158,6 +172,23 @@ class Table:
             "tell rows apart with `keys`"
         )
 
+    def _refuse_mixing(self, twins: Array) -> None:
+        """Rows with different labels are never merged."""
+        for column in (self.cells.columns[k] for k in self.roles.copied(len(self.cells.columns))):
+            labels = column.kind == "text" and not (column.missing.any() or names.is_flag(column))
+            few = _ROWS_PER_LABEL * len(column.levels) <= len(twins)
+            if (
+                labels
+                and few
+                and not self.options.keys
+                and (other := column.codes != column.codes[twins]).any()
+            ):
+                row = int(np.argmax(other))
+                raise ValueError(
+                    f"Lines {self.cells.lines[twins[row]]} and {self.cells.lines[row]} would be "
+                    f"merged, but differ in {column.name!r}. Pass `keys={column.name}`, or remove it"
+                )
+
     def _place_rows(self) -> None:
         line, options, count = self.line, self.options, prod(self.sizes)
         places = self.series * len(line.numbers) + line.slots
@@ -165,6 +196,8 @@ class Table:
         self.merged = len(places) - np.count_nonzero(rows >= 0)
         if self.merged and not options.merge_repeats:
             self._refuse_repeats(places, rows[places])
+        if self.merged:
+            self._refuse_mixing(rows[places])
         if options.merge_repeats == "last":
             rows[places] = np.arange(len(places))
         present = (rows := rows.reshape(count, -1)) >= 0
@@ -215,13 +248,18 @@ class Table:
             for value in likely_sentinels(readings[column.codes]):
                 self.suspects.setdefault(value, []).append(k)
         if options.max_gap is not None:
-            steps = int(self.line.steps(options.max_gap, "`max_gap`"))
-            wanted &= ~long_gaps(np.isnan(self.values) & wanted, [2], steps)
+            wanted &= ~self._long_gaps(np.isnan(self.values) & wanted, options.max_gap)
             self.left_out["in gaps longer than `max_gap`"] += int(
                 np.sum(self.added & ~wanted.any(axis=0))
             )
             self.added &= wanted.any(axis=0)
         self.wanted = None if wanted.all() else wanted
+
+    def _long_gaps(self, gaps: Array, longest: str) -> Array:
+        line = self.line
+        if line.step is None and line.scale.is_clock and not longest.isdigit():
+            return long_gaps(gaps, [2], duration(longest, "`max_gap`") / 1000, line.times)
+        return long_gaps(gaps, [2], int(line.steps(longest, "`max_gap`")))
 
     def _average(self, grid: Array, readings: Array) -> None:
         places = pd.Series(readings).groupby(self.series * grid.shape[1] + self.line.slots)
@@ -236,7 +274,7 @@ class Table:
         if period in (None, "none") or self.roles.times is None:
             return
         steps, span = self.line.steps(str(period), "`period`"), numbers[-1] - numbers[0] + 1
-        if steps % 1 or not 2 <= steps <= span:
+        if steps % 1 or not 2 <= steps <= (np.inf if self.options.expected[0] else span):
             raise ValueError(
                 f"`period={period}` is {format_number(steps, '.')} steps. Give a whole number of "
                 f"steps from 2 to {span}"
@@ -246,6 +284,11 @@ class Table:
         cycles, phases = (
             np.unique(x, return_inverse=True)[1] for x in np.divmod(numbers, int(steps))
         )
+        if self.options.expected[0] and span < steps:  # a fitted model has every step of the cycle
+            phases = numbers % int(steps)
+            self._time_shape = (cycles.max() + 1, int(steps))  # type: ignore[assignment]
+            self.positions = cycles * int(steps) + phases
+            return
         self._time_shape = (cycles.max() + 1, phases.max() + 1)  # type: ignore[assignment]
         self.positions = cycles * self._time_shape[-1] + phases
 
@@ -278,18 +321,36 @@ class Table:
         texts = ([self.cells.columns[k].text(row) for k in columns] for row in rows)
         return [each[0] if len(each) == 1 else tuple(each) for each in texts]
 
+    @property
+    def time_axis(self) -> int | None:
+        """That of the tensor. It is the first if the columns are named by their years or dates."""
+        if self.roles.times is not None:
+            return self._has_column_axis + len(self.sizes) + len(self._time_shape) - 1
+        heads = [self.cells.columns[k].name for k in self.roles.values]
+        dated = len(heads) >= _FEWEST_TIMES and all(map(_YEAR_OR_DATE.fullmatch, heads))
+        ordered = heads in (sorted(heads), sorted(heads, reverse=True))
+        return 0 if dated and ordered and self.options.time is None else None
+
+    def _row_names(self) -> Column | None:
+        """Return the first column of text that tells the rows apart."""
+        distinct = (c for c in self.cells.columns if len(c.levels) == len(c.codes))
+        return next((column for column in distinct if column.kind == "text"), None)
+
     def labelled(self) -> Labelled:
         columns, cycle = self.cells.columns, None
         groups = [*(axis.columns for axis in self.axes), self.line_columns]
-        names = [" ".join(columns[k].name for k in group) or "row" for group in groups]
+        axes = [" ".join(columns[k].name for k in group) or "row" for group in groups]
         labels: list[Any] = [self._labels(axis.columns, axis.rows) for axis in self.axes]
         if self.line.scale.unit == "label" and self.line_columns:
             labels.append(self._labels(self.line_columns, self.line.near(self.series)[0]))
+        elif self.time_axis == 0 and not self.line_columns and (own := self._row_names()):
+            axes[-1] = own.name
+            labels.append(own.texts[own.codes].tolist())
         else:
             labels.append(axis_labels(self.line, self.series))
         if self._has_column_axis:
-            names, labels = (
-                ["column", *names],
+            axes, labels = (
+                ["column", *axes],
                 [[columns[k].name for k in self.roles.values], *labels],
             )
         if len(self._time_shape) > 1:
@@ -297,8 +358,20 @@ class Table:
             starts = pd.Index(labels[-1])[first_rows(self.positions // steps, count)]
             daily = isinstance(starts, pd.DatetimeIndex) and starts.normalize().is_unique
             labels[-1:] = [list(map(str, starts.date if daily else starts)), list(range(steps))]
-            names, cycle = [*names[:-1], "period", "step"], len(names) - 1
-        whole = Labelled(self.as_tensor(self.values, np.nan), names, labels, cycle)
+            axes, cycle = [*axes[:-1], "period", "step"], len(axes) - 1
+        whole = Labelled(self.as_tensor(self.values, np.nan), axes, labels, cycle)
+        measures = [columns[k].name for k in self.roles.values]
+        kinds = {
+            columns[self.cells.find(name)].name: kind for name, kind in self.options.kinds.items()
+        }
+        if self.roles.times is not None or self.time_axis is None:
+            measured = Columns(0 if self._has_column_axis else None, measures, kinds=kinds)
+            whole = replace(whole, columns=measured, rows=len(axes) - 1)
+        if self.line.step is None and len(self.line.times) > 1:
+            times = np.maximum.accumulate(self.line.times, axis=1)
+            whole = replace(
+                whole, times=times.reshape(*[1] * self._has_column_axis, *self.sizes, -1)
+            )
         if self.limits is None:
             return whole
         low, high = (self.as_tensor(each, np.nan) for each in self.limits)

@@ -332,9 +332,22 @@ def readings_of_time(cells: Cells, free: Sequence[int], options: TableOptions) -
         yield times
 
 
+class UntimedRows(ValueError):
+    """Some rows have no time at all."""
+
+    def __init__(self, message: str, rows: Array) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
 def check_times(cells: Cells, times: Times) -> None:
-    for k in times.columns:
-        cells.require_complete(k)
+    columns = [cells.columns[k] for k in times.columns]
+    try:
+        for k in times.columns:
+            cells.require_complete(k)
+    except ValueError as error:
+        untimed = np.all([column.missing[column.codes] for column in columns], axis=0)
+        raise UntimedRows(str(error), untimed) from None
     if (wrong := np.isnan(times.wall)).any():
         row = int(np.argmax(wrong))
         text = " ".join(cells.columns[k].text(row) for k in times.columns)

@@ -83,5 +83,7 @@ class Local(Ingredient):
 
     def read(self, record: Record) -> LocalKernel:
         layout, spectrum = Layout(**pick(record, *_LAYOUT)), Spectrum(**pick(record, *_SPECTRUM))
+        if spectrum.lengths[-1] % layout.period:
+            raise ValueError("the grid is no multiple of the period")
         scaling = read_scaling(record["scaling"])
         return LocalKernel(layout, scaling, record["blocks"], record["trending"], spectrum)
