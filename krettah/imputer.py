@@ -14,6 +14,7 @@ from krettah import censoring
 from krettah.base import Fitted
 from krettah.core.atomic import PathLike
 from krettah.core.axes import Axes
+from krettah.core.baselines import Lines
 from krettah.core.cautions import (
     warn_of_background,
     warn_of_edges,
@@ -328,6 +329,13 @@ class Imputer(Fitted):
         self, tensor: Array, data: Observations, source: Input, order: Sequence[int] | None = None
     ) -> Array:
         within = self._labels.free or (int(np.argmax(data.shape)),)
+        if data.times is not None and data.size in data.shape and self._time and not self._censored:
+            gaps, lines = (
+                np.flatnonzero(~data.mask()),
+                Lines(self._trusted(self._for_fit(data)), self._time),
+            )
+            tensor = tensor.copy()
+            tensor.flat[gaps] = lines.nearer_the_line(gaps, tensor.flat[gaps])
         if self.rounding:
             tensor = rounded_like(tensor, data.dense(), within)
         if self._kinds.columns:
@@ -339,9 +347,12 @@ class Imputer(Fitted):
             tensor[self._left_open(data, within, source)] = np.nan
         return tensor
 
+    def _for_fit(self, data: Observations) -> Observations:
+        return self._kinds.for_fit(data, self._time)
+
     def _match(self, data: Any, mask: Any) -> tuple[Input, Matched]:
         source, matched = super()._match(data, mask)
-        unwrapped = self._kinds.for_fit(matched.data, self._time)
+        unwrapped = self._for_fit(matched.data)
         matched = replace(matched, data=unwrapped, given=matched.data)
         facts, known = self.model_.series, digest(unwrapped) == self._recognition.digest
         if facts is not None and self._stream is None and not known:
@@ -628,7 +639,7 @@ class Imputer(Fitted):
             stream = update(
                 stream,
                 self.model_,
-                self._kinds.for_fit(matched.data, self._time),
+                self._for_fit(matched.data),
                 ingredients,
                 self.n_jobs,
                 threads,

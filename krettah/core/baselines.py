@@ -10,6 +10,8 @@ import numpy as np
 from krettah.core.observations import Observations, regroup
 from pymanopt_tt.linalg import Array
 
+_MOSTLY_EVEN = 0.7  # of the steps, as on working days, whose pauses are no time
+
 
 def relative_error(estimate: Array, truth: Array) -> float:
     """Return the NRMSE, ``|estimate - truth| / |truth|``; the plain RMSE if the truth is zero."""
@@ -63,22 +65,48 @@ class Lines:
         totals = np.concatenate([[0], np.cumsum(self._known.values, dtype=np.float64)])
         return (totals[stop] - totals[first]) / np.where(stop > first, stop - first, np.nan)
 
-    def interpolate(self, positions: Array) -> Array:
-        """Return straight lines between entries, level beyond the ends; NaN in an empty series."""
+    def _neighbours(self, positions: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the places, the entries before and after each, and whether there is either."""
         keys, (wanted, start) = self._known.positions, self._locate(positions)
-        if not len(keys):
-            return np.full(len(positions), np.nan)
         found = np.searchsorted(keys, wanted)
         before, after = np.maximum(found - 1, 0), np.minimum(found, len(keys) - 1)
         early, late = (
             (keys[k] >= start) & (keys[k] - start < self._length) for k in (before, after)
         )
-        before, after = np.where(early, before, after), np.where(late, after, before)
+        return wanted, np.where(early, before, after), np.where(late, after, before), early | late
+
+    def interpolate(self, positions: Array) -> Array:
+        """Return straight lines between entries, level beyond the ends; NaN in an empty series."""
+        if not len(keys := self._known.positions):
+            return np.full(len(positions), np.nan)
+        wanted, before, after, any_ = self._neighbours(positions)
         places = wanted, keys[before], keys[after]
         now, then, later = places if self._times is None else (self._times.flat[k] for k in places)
         share = (now - then) / np.where(later == then, np.inf, later - then)
         first, last = (self._known.values[k].astype(np.float64) for k in (before, after))
-        return np.where(early | late, first + share * (last - first), np.nan)
+        return np.where(any_, first + share * (last - first), np.nan)
+
+    def nearer_the_line(self, positions: Array, values: Array) -> Array:
+        """Correct a lone series' values, which were found as if its uneven times were even.
+
+        A random walk strays less from its line where a reading is nearer than a step suggests.
+        """
+        keys, lone = self._known.positions, self._known.size == self._length
+        if self._times is None or not (lone and len(keys)):
+            return values
+        steps = np.abs(np.diff(self._times))
+        if np.mean(steps == np.median(steps)) > _MOSTLY_EVEN:
+            return values
+        wanted, before, after, _ = self._neighbours(positions)
+        places, inner = (wanted, keys[before], keys[after]), keys[before] < keys[after]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            even, real = (
+                np.abs((now - then) * 1.0 * (later - now) / (later - then))
+                for now, then, later in (places, [self._times.flat[k] for k in places])
+            )
+            ratio = real / even / steps.mean()
+        line = self.interpolate(positions)
+        return np.where(inner & (ratio < 1), line + np.sqrt(ratio) * (values - line), values)
 
 
 def simple_fills(data: Observations, positions: Array, time_axis: int | None) -> dict[str, Array]:

@@ -141,12 +141,16 @@ def top(rows: Sequence[Row], margin: int, markers: Sequence[str]) -> tuple[int, 
     return best, rivals[0] if rivals else None
 
 
+def _or_last(last: str, cell: str) -> str:
+    return cell or last
+
+
 def joined_names(header: list[str], others: Sequence[list[str]]) -> list[str]:
     """Tell names that repeat apart by the rows around them, in which a cell may span several."""
     names = list(header)
     for cells in others:
         counts = Counter(filter(None, names))
-        spanned = accumulate(padded(cells, len(names)), lambda last, cell: cell or last)
+        spanned = accumulate(padded(cells, len(names)), _or_last)
         pairs = zip(names, spanned, strict=True)
         longer = [f"{name} {more}".strip() if counts[name] > 1 else name for name, more in pairs]
         names = longer if len(set(longer)) > len(set(names)) else names

@@ -186,7 +186,7 @@ class Table:
                 row = int(np.argmax(other))
                 raise ValueError(
                     f"Lines {self.cells.lines[twins[row]]} and {self.cells.lines[row]} would be "
-                    f"merged, but differ in {column.name!r}. Pass `keys={column.name}`, or remove it"
+                    f"merged, but differ in {column.name!r}. Pass `keys={column.name}`"
                 )
 
     def _place_rows(self) -> None:
