@@ -329,13 +329,6 @@ class Imputer(Fitted):
         self, tensor: Array, data: Observations, source: Input, order: Sequence[int] | None = None
     ) -> Array:
         within = self._labels.free or (int(np.argmax(data.shape)),)
-        if data.times is not None and data.size in data.shape and self._time and not self._censored:
-            gaps, lines = (
-                np.flatnonzero(~data.mask()),
-                Lines(self._trusted(self._for_fit(data)), self._time),
-            )
-            tensor = tensor.copy()
-            tensor.flat[gaps] = lines.nearer_the_line(gaps, tensor.flat[gaps])
         if self.rounding:
             tensor = rounded_like(tensor, data.dense(), within)
         if self._kinds.columns:
@@ -345,6 +338,13 @@ class Imputer(Fitted):
         tensor = super()._finished(tensor, data, source)
         if self._leaves_gaps:
             tensor[self._left_open(data, within, source)] = np.nan
+        return tensor
+
+    def _by_distance(self, tensor: Array, data: Observations) -> Array:
+        """Correct, in place, the fill of a lone series whose times are uneven."""
+        if data.times is not None and data.size in data.shape and self._time:
+            gaps = np.flatnonzero(~data.mask())
+            tensor.flat[gaps] = Lines(data, self._time).nearer_the_line(gaps, tensor.flat[gaps])
         return tensor
 
     def _for_fit(self, data: Observations) -> Observations:
@@ -477,6 +477,8 @@ class Imputer(Fitted):
             learned, blocks = self._with_censored(learned, survey, limits)
         self._set_learned(learned, source, survey, kinds)
         self._censored = blocks
+        if not blocks and learned.stack.gap_values is not None:
+            self._by_distance(learned.stack.gap_values, survey.data)
         self.interrupted_ = control.interrupted
         if saver and not self.interrupted_:
             with suppress(ValueError):  # the state of the caller's ingredient may be code
@@ -581,6 +583,7 @@ class Imputer(Fitted):
             with serial_blas() as threads:
                 data, changed = self._trusted(matched.data), self._changed(matched)
                 tensor = self.model_.fill(self.model_.task(data, changed, threads))
+                tensor = self._by_distance(tensor, data)
         tails = self._tails(source, matched)
         return tails.put(tensor, tails.mean)
 

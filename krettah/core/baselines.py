@@ -89,7 +89,7 @@ class Lines:
     def nearer_the_line(self, positions: Array, values: Array) -> Array:
         """Correct a lone series' values, which were found as if its uneven times were even.
 
-        A random walk strays less from its line where a reading is nearer than a step suggests.
+        A series strays less from its line where a reading is nearer than a step suggests.
         """
         keys, lone = self._known.positions, self._known.size == self._length
         if self._times is None or not (lone and len(keys)):
@@ -106,7 +106,7 @@ class Lines:
             )
             ratio = real / even / steps.mean()
         line = self.interpolate(positions)
-        return np.where(inner & (ratio < 1), line + np.sqrt(ratio) * (values - line), values)
+        return np.where(inner & (ratio < 1), line + ratio * (values - line), values)
 
 
 def simple_fills(data: Observations, positions: Array, time_axis: int | None) -> dict[str, Array]:

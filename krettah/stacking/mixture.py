@@ -16,6 +16,7 @@ _OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
 _PROTECTED_PRIOR = 0.1  # and that one with weights of its own may yet fail as they do
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _MOST_SERIES = 2000
+_MOST_SAY = 30.0  # a cell's middling mean square over its unit
 # Standard errors by which a series must lose to a baseline, or to any fill, to go its own way.
 _CLEARLY = (1.0, 1.8)
 
@@ -74,12 +75,13 @@ def _gap_counts(gaps: Array, cells: Array, count: int) -> Array:
 
 
 def _normalised(grams: Array) -> Array:
-    """Divide by the best single fill's mean square, so that cells of any difficulty compare."""
+    """Divide by the best single fill's mean square, so that cells of any difficulty compare.
+
+    A cell in which one fill happens to be exact must not outweigh all that it is pooled with.
+    """
     diagonal = np.diagonal(grams, axis1=-2, axis2=-1)
-    return (
-        grams
-        / np.maximum(diagonal.min(axis=-1), 1e-9 * diagonal.max(axis=-1) + 1e-300)[..., None, None]
-    )
+    least = np.maximum(diagonal.min(axis=-1), np.median(diagonal, axis=-1) / _MOST_SAY)
+    return grams / (least + 1e-300)[..., None, None]
 
 
 def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:

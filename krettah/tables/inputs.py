@@ -87,8 +87,9 @@ class _TableInput(Input):
                 warnings.warn(f"{error.problem}. They are taken as they are", stacklevel=5)
         except ValueError as error:
             raise _in_python_terms(error) from None
+        self.table = table
         super().__init__(table.labelled(), None, empty, samples)
-        self.table, self.is_table, self.row_axis = table, True, len(self.observations.shape) - 1
+        self.is_table, self.row_axis = True, len(self.observations.shape) - 1
         self.domain, columns = table.domain(), [column.name for column in cells.columns]
         self.placement = Placement(
             rows=table.series * len(table.line.numbers) + table.line.slots,

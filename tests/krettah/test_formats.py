@@ -123,7 +123,7 @@ def test_netcdf_changes_only_in_its_gaps(run, format):
             np.zeros(DATA.shape), np.isnan(DATA)
         )
         file.createVariable("quality", "i1", names).flag_values = [0, 1]
-    assert "Time axis: 1" in run(f"impute in.nc -o out.nc {QUICK} --min 99").out
+    assert "Time axis: 1" in run(f"impute in.nc -o out.nc {QUICK} --min 99 --details").out
     with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("out.nc") as after:
         assert (after.title, after["sst"].units, after.data_model) == ("sea", "K", format)
         assert_array_equal(after["sst"][:][~np.isnan(DATA)], before["sst"][:].compressed())
