@@ -59,6 +59,7 @@ from pymanopt_tt.linalg import Array
 
 _BASELINE_SLACK = 1.05  # interpolation is an ingredient, so a tie with it is no fault
 _EXACT = 1e-6
+_BEATS_LINE = 0.9  # on uneven times, a smaller gain is likely to be chance
 # The attributes that are saved as they are, each without its last underscore.
 _REPORT = (
     "estimated_error",
@@ -344,7 +345,9 @@ class Imputer(Fitted):
         """Correct, in place, the fill of a lone series whose times are uneven."""
         if data.times is not None and data.size in data.shape and self._time:
             gaps = np.flatnonzero(~data.mask())
-            tensor.flat[gaps] = Lines(data, self._time).nearer_the_line(gaps, tensor.flat[gaps])
+            errors, lines = self.ingredient_errors_, Lines(data, self._time)
+            trust = self.estimated_error_ < _BEATS_LINE * errors.get("interpolation", np.inf)
+            tensor.flat[gaps] = lines.nearer_the_line(gaps, tensor.flat[gaps], trust)
         return tensor
 
     def _for_fit(self, data: Observations) -> Observations:

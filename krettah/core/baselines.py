@@ -86,10 +86,11 @@ class Lines:
         first, last = (self._known.values[k].astype(np.float64) for k in (before, after))
         return np.where(any_, first + share * (last - first), np.nan)
 
-    def nearer_the_line(self, positions: Array, values: Array) -> Array:
+    def nearer_the_line(self, positions: Array, values: Array, trust: float) -> Array:
         """Correct a lone series' values, which were found as if its uneven times were even.
 
         A series strays less from its line where a reading is nearer than a step suggests.
+        With no ``trust`` in the values, the line takes their place.
         """
         keys, lone = self._known.positions, self._known.size == self._length
         if self._times is None or not (lone and len(keys)):
@@ -106,7 +107,7 @@ class Lines:
             )
             ratio = real / even / steps.mean()
         line = self.interpolate(positions)
-        return np.where(inner & (ratio < 1), line + ratio * (values - line), values)
+        return np.where(inner, line + trust * np.fmin(ratio, 1) * (values - line), values)
 
 
 def simple_fills(data: Observations, positions: Array, time_axis: int | None) -> dict[str, Array]:

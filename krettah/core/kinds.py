@@ -95,7 +95,7 @@ def _circular_mean(degrees: Array) -> complex:
     return complex(np.nansum(np.exp(1j * np.radians(degrees))) / np.sum(~np.isnan(degrees)).clip(1))
 
 
-def _facts(kind: str, values: Array, clock: Array | None) -> dict[str, Any]:
+def _facts(kind: str, values: Array, time: Sequence[int], clock: Array | None) -> dict[str, Any]:
     seen = values[~np.isnan(values)]
     if kind == "code":
         return {"levels": np.unique(seen).tolist()}
@@ -103,7 +103,10 @@ def _facts(kind: str, values: Array, clock: Array | None) -> dict[str, Any]:
         mean = _circular_mean(seen)
         lowest = -180.0 if len(seen) and seen.min() < 0 else 0.0
         centre = float(np.angle(mean, deg=True) % 360)
-        return {"lowest": lowest, "centre": centre, "turns": abs(mean) < _CONCENTRATED}
+        facts = {"lowest": lowest, "centre": centre, "turns": abs(mean) < _CONCENTRATED}
+        return facts | {
+            "level": float(np.nansum(_unwrapped(values, facts, time)) / (len(seen) or 1))
+        }
     dark = _dark_times(values, clock) if kind == "reading" and clock is not None else []
     return {"dark": dark} if dark else {}
 
@@ -114,6 +117,8 @@ def _unwrapped(values: Array, facts: Mapping[str, Any], time: Sequence[int]) -> 
         return (values - facts["centre"] + 180) % 360 + facts["centre"] - 180
     lines = _lines(values, time).copy()
     lines[:, 1:] -= 360 * np.cumsum(np.round(_steps(lines) / 360), axis=1)
+    if "level" in facts and not np.isnan(lines).all():
+        lines -= 360 * np.round((np.nanmean(lines) - facts["level"]) / 360)
     return _from_lines(lines, values.shape, time)
 
 
@@ -165,7 +170,7 @@ class Kinds:
             kind = given.get(name) or _guess(values, name, known.units.get(name, ""), time)
             if kind == "total" and not time:
                 raise ValueError(f"{name!r} can be a total only along a time. Name the time")
-            if (facts := _facts(kind, values, clock)) or kind != "reading":
+            if (facts := _facts(kind, values, time, clock)) or kind != "reading":
                 found.columns.append({"name": name, "index": index, "kind": kind, **facts})
         return found
 

@@ -223,7 +223,7 @@ def _giving_back(source: Input, foreign: Any, frame: Any) -> Input:
         changed = [
             name
             for name in frame
-            if is_numeric(frame[name]) and (frame[name] != result[name]).any()
+            if is_numeric(frame[name]) and (frame[name] != result[name]).fillna(True).any()
         ]
         return foreign.with_columns(*(column(foreign[n], result[n]) for n in changed)).to_native()
 

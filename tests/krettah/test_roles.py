@@ -159,7 +159,11 @@ def test_markers_of_gaps_and_cells_to_keep(tmp_path):
 @pytest.mark.parametrize("marker", [-9999, -999.9, 9999, -99, -200, 65535, 1e20])
 def test_a_likely_sentinel_is_named(tmp_path, marker):
     frame = WIDE.assign(temp=WIDE.temp.mask(np.arange(60) % 12 == 5, marker))
-    assert table(tmp_path, *text(frame, True)).notes[-1].endswith(f"--missing-value{'= '[marker > 0]}{marker:g}")
+    assert (
+        table(tmp_path, *text(frame, True))
+        .notes[-1]
+        .endswith(f"--missing-value{'= '[marker > 0]}{marker:g}")
+    )
 
 
 def test_ordinary_extremes_are_no_sentinels():
