@@ -23,7 +23,8 @@ def rivals(table: pd.DataFrame) -> str:
     def cell(dataset: str, method: str) -> str:
         if (dataset, method, usual) not in runs:
             return ""
-        outcomes = [lower(runs[dataset, "krettah-1", r], runs[dataset, method, r]) for r in ratios]
+        own = [ratio for ratio in ratios if (dataset, method, ratio) in runs]
+        outcomes = [lower(runs[dataset, "krettah-1", r], runs[dataset, method, r]) for r in own]
         record = "" if method == "krettah-1" else f", {tally(outcomes)}"
         return f"{runs[dataset, method, usual]}{record}"
 

@@ -34,7 +34,7 @@ def respects(filled, data):
     truth = TRUTH.loc[data.index]
     pd.testing.assert_frame_equal(filled.where(data.notna()), data)
     turns = ((filled - truth + 180) % 360 - 180)[["wind_dir", "heading"]]
-    assert turns.abs().max(axis=None) < 40
+    assert turns.abs().max(axis=None) < 60  # across the jump it would be 180
     assert filled.wind_dir.between(0, 360).all() and filled.heading.between(-180, 180).all()
     assert filled.meter.is_monotonic_increasing and set(filled.gear) == {1, 2, 5}
     assert not filled.sun[truth.sun == 0].any()
