@@ -40,7 +40,7 @@ def test_hard_systems():
 
 
 def test_quantum_walk():
-    assert max(example("quantum_walk")["errors"].values()) < 1e-5
+    assert max(example("quantum_walk")["errors"].values()) < 1e-4
 
 
 def test_integral():

@@ -2,20 +2,17 @@
 
 The integrator is that of Lubich, Oseledets and Vandereycken, SIAM J. Numer. Anal. 53 (2015): each
 core goes forward, and each bond back. Before a bond does, its basis takes in the part of ``A x``
-that it lacks. Each step is taken in one, two and three parts. The scheme is symmetric, so these
-extrapolate to sixth order, and the first two to fourth order, which gives the error.
+that it lacks. The error of a step is measured against two of half the length.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from numbers import Complex
 from typing import Any
 
 import numpy as np
 
 from pymanopt_tt.algebra import (
-    Cores,
     add,
     check_cores,
     in_double,
@@ -26,30 +23,24 @@ from pymanopt_tt.algebra import (
     rank_within,
     ranks_of,
     restored,
-    round_train,
     scaled,
     shape_of,
     truncate,
 )
 from pymanopt_tt.linalg import Array, svd
 from pymanopt_tt.operators import Operator
-from pymanopt_tt.ranks import clip_ranks
 from pymanopt_tt.results import DEFAULT_RANK, AdaptiveResult, check_limits, report
 from pymanopt_tt.solvers.local import Map, exponential
-from pymanopt_tt.solvers.sweeps import Side, Sweep, prepared
+from pymanopt_tt.solvers.sweeps import Sweep, prepared
 from pymanopt_tt.vectors import Point
 
-_CUT = 0.025  # of a step's allowance, for each sweep's truncations
-_SPARE = 2  # directions kept beyond need: one that is cut whenever it is small can never grow
-_FAINT = 0.01  # of one truncation, for those, and for the parts of A x that a basis takes in
-_KRYLOV = 0.01  # of one truncation
-_SIXTH, _FOURTH = np.array([1 / 24, -16 / 15, 81 / 40]), np.array([-1 / 3, 4 / 3, 0])
-_LAST_CUT = 0.1  # of a step's allowance, for rounding the extrapolation
-_DOUBT = 0.3  # of the two orders' difference; while ranks grow, the error is about a tenth of it
+_CUT = 0.1  # of a step's allowance, for each sweep's truncations
+_KRYLOV = 0.1  # of one truncation
+_RICHARDSON = 2.0  # the halves' error is the difference over 3 at second order, and over 1 at first
 _SPENT = 0.7  # of the tolerance, in proportion to time
-_LEAST_SHARE = 0.03  # of what is left of it, for a step however short
+_LEAST_SHARE = 0.01  # of what is left of it, for a step however short
 _FACTORS = (0.25, 2.5)  # by which a step's length changes
-_MOST_GROWTH = 30.0  # in the logarithm of the norm, between the ways of taking a step
+_MOST_GROWTH = 30.0  # in the logarithm of the norm, between a step and its halves
 _ROUNDING = 1e-14
 
 
@@ -75,52 +66,36 @@ class _State:
         sweep, squares = self.sweep, 0.0
         sweep.turn()
         least = max(_CUT * allowed / len(sweep.x) ** 0.5, _ROUNDING)
-        faint = max(_FAINT * least / abs(t), _ROUNDING)
         for j in range(len(sweep.x)):
             sweep.x[j] = self._moved(sweep.local(j), sweep.x[j], t, _KRYLOV * least)
             if j + 1 < len(sweep.x):
                 left, values, right = svd(left_unfolding(sweep.x[j]))
-                rank = min(rank_within(values, least) + _SPARE, rank_within(values, _FAINT * least))
+                rank = rank_within(values, least)
                 bond = values[:rank, None] * right[:rank]
-                bond, missed = sweep.advance(j, left[:, :rank], bond, faint, max_rank)
+                bond, missed = sweep.advance(j, left[:, :rank], bond, least / abs(t), max_rank)
                 squares += values[rank:] @ values[rank:] + (abs(t) * missed) ** 2
                 bond = self._moved(sweep.on_bond(j), bond, -t, _KRYLOV * least)
                 sweep.x[j + 1] = multiply_left(bond, sweep.x[j + 1])
         self.lost += squares**0.5
 
     def after(self, t: complex, steps: int, allowed: float, max_rank: int) -> "_State":
-        """Take some symmetric steps."""
+        """Return the state some symmetric steps later, with only their growth and loss."""
+        state = _State(self.sweep.copy())
         for _ in range(2 * steps):
-            self._sweep(t / (2 * steps), allowed, max_rank)
-        return self
+            state._sweep(t / (2 * steps), allowed, max_rank)
+        return state
 
 
-def _step(
-    sides: Sequence[Side], x: Cores, t: complex, allowed: float, max_rank: int
-) -> tuple[list[Array], float, float, float] | None:
-    """Return a train after a time at norm 1, and the logarithm of its growth; and the errors of
-    the splitting and of the truncations. None if the step is too long."""
+def _step(state: _State, t: complex, allowed: float, max_rank: int) -> tuple[_State, float]:
+    """Return the state after a time, and the error that the splitting has made."""
     try:
-        states = [_State(Sweep(sides, x)).after(t, steps, allowed, max_rank) for steps in (1, 2, 3)]
+        whole, halves = (state.after(t, steps, allowed, max_rank) for steps in (1, 2))
     except _TooLong:
-        return None
-    growths = np.array([state.growth for state in states])
-    if np.ptp(growths) > _MOST_GROWTH:
-        return None
-
-    def combined(weights: Array) -> list[Array]:
-        factors = weights * np.exp(growths - growths[-1])
-        return reduce(add, map(scaled, (state.sweep.cores() for state in states), factors))
-
-    exact = combined(_SIXTH)
-    cut = max(_LAST_CUT * allowed, _ROUNDING)
-    needed, present = (np.array(ranks_of(truncate(exact, k * cut, max_rank))) for k in (1, _FAINT))
-    ranks = np.minimum(needed + _SPARE, present).tolist()
-    x = round_train(exact, clip_ranks(shape_of(x), ranks))
-    lost = norm(add(exact, scaled(x, -1))) + np.abs(_SIXTH) @ [state.lost for state in states]
-    x, power = normalized(x)
-    made = _DOUBT * norm(combined(_SIXTH - _FOURTH))
-    return x, growths[-1] + power * np.log(2), made, float(lost)
+        return state, np.inf
+    if abs(whole.growth - halves.growth) > _MOST_GROWTH:
+        return state, np.inf
+    other = scaled(whole.sweep.cores(), -np.exp(whole.growth - halves.growth))
+    return halves, norm(add(halves.sweep.cores(), other)) / _RICHARDSON
 
 
 def evolve(
@@ -164,28 +139,28 @@ def evolve(
     exact, power = normalized(in_double(cores, np.asarray(t), *operator.cores))
     cores, span = truncate(exact, _ROUNDING, max_rank), t * 2.0**exponent
     error = norm(add(exact, scaled(cores, -1)))
-    left, history = float(t != 0 and power > -np.inf), list[dict[str, Any]]()
+    state, history = _State(Sweep(sides, cores)), list[dict[str, Any]]()
+    left = float(t != 0 and power > -np.inf)
     share = min(1 / (abs(span) or 1), 1.0)
     for _ in range(max_steps):
         if not left:
             break
         share = left / np.ceil(left / share - 1e-9)
         allowed = max(_SPENT * tol * share, _LEAST_SHARE * (tol - error), _ROUNDING * len(cores))
-        step = _step(sides, cores, span * share, allowed, max_rank)
-        moved, growth, made, lost = step or (cores, 0.0, np.inf, 0.0)
-        allowed = max(allowed - lost, lost)  # at the highest ranks, shorter steps cannot help
+        moved, made = _step(state, span * share, allowed, max_rank)
+        allowed = max(allowed / 2, moved.lost)  # at the highest ranks, shorter steps cannot help
         if made <= allowed:
-            cores, error, left = moved, error + made + lost, max(left - share, 0.0)
-            power += growth / np.log(2)
-            record = {"ranks": ranks_of(cores), "cost": np.nan, "error": error}
+            state, error, left = moved, error + made + moved.lost, max(left - share, 0.0)
+            power += moved.growth / np.log(2)
+            record = {"ranks": ranks_of(state.sweep.cores()), "cost": np.nan, "error": error}
             history.append(record | {"steps": len(history) + 1, "time": t * (1 - left)})
-        share *= float(np.clip(0.9 * (allowed / (made or _ROUNDING)) ** 0.3, *_FACTORS))
+        share *= float(np.clip(0.8 * (allowed / (made or _ROUNDING)) ** 0.4, *_FACTORS))
     if left:
         raise RuntimeError(
             f"evolve covered {1 - left:.1%} of the time in max_steps={max_steps}. Raise that or "
             "tol, or take implicit steps with solve if the operator is stiff"
         )
-    point = Point(normalized(truncate(cores, _LAST_CUT * max(tol - error, 0)))[0])
+    point = Point(normalized(normalized(state.sweep.cores(), 0)[0])[0])
     found = (point, np.nan, error, ranks_of(point), error <= tol, len(history), history)
     report(result := AdaptiveResult(*found), "evolve", "estimated error", tol, max_rank)
     x = restored(point, power)

@@ -8,6 +8,7 @@ to go back, everything is mirrored.
 from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -97,6 +98,11 @@ class Sweep:
     @property
     def side(self) -> Side:
         return self._sides[0]
+
+    def copy(self) -> "Sweep":
+        other = copy(self)
+        other.x, other._before, other._after = list(self.x), list(self._before), list(self._after)
+        return other
 
     def cores(self) -> list[Array]:
         return reverse(self.x) if self._mirrored else list(self.x)

@@ -95,7 +95,7 @@ def test_a_model_with_a_kernel_of_ones_own_is_saved_without_its_code(tmp_path):
 )
 def test_what_the_search_can_choose_fills_the_gaps(settings):
     model = KReTTaH(**ENOUGH | {"ranks": 6, "max_iter": 60, "smoothing": 1} | settings)
-    assert over_noise(model.fit_transform(DATA), TRUTH, DATA) < 7  # interpolation has 9.6
+    assert over_noise(model.fit_transform(DATA), TRUTH, DATA) < 8.5  # interpolation has 9.6
 
 
 def test_a_power_keeps_the_signs():

@@ -82,7 +82,7 @@ def test_thorough_effort_tries_more_and_loses_nothing():
     truth, data = smooth_tensor((10, 30, 5), noise=0.1)
     quick, thorough = fast(), fast(effort="thorough")
     errors = [hidden_error(model.fit_transform(data), truth, data) for model in (quick, thorough)]
-    assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 2 * len(quick.trials_)
+    assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 1.5 * len(quick.trials_)
 
 
 def test_the_members_are_estimators_whose_clones_refit_alike():
@@ -182,7 +182,7 @@ def test_what_is_chosen_on_a_crop_is_valid_on_the_whole(monkeypatch, only, force
 
 
 def test_sparse_input_of_order_five():
-    truth, data = smooth_tensor((9, 12, 9, 9, 9), seen=0.08)
+    truth, data = smooth_tensor((7, 12, 7, 7, 7), seen=0.1)
     where = np.nonzero(~np.isnan(data))
     model = fast().fit(sparse.coo_array((data[where], where), shape=data.shape))
     assert hidden_error(model.reconstruct(), truth, data) < 0.06

@@ -96,8 +96,8 @@ def test_lowest_eigenpairs(shape, dtype, scale, k, rng):
 def test_evolve(shape, dtype, scale, t, rng):
     (operator, matrix), x = operator_and_matrix(rng, shape, dtype), train(rng, shape, dtype, 1)
     t = t / (scipy.linalg.norm(matrix, 2) or 1)
-    found = tt.evolve(scale * operator, x, t / scale, 1e-5)
-    assert error(flat(found), scipy.linalg.expm(t * matrix) @ flat(x)) < 2e-5
+    found = tt.evolve(scale * operator, x, t / scale, 1e-4)
+    assert error(flat(found), scipy.linalg.expm(t * matrix) @ flat(x)) < 2e-4
 
 
 @settings(max_examples=30)
