@@ -69,6 +69,7 @@ def test_three_solvers():
         *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "solvers", "tables")),
     ],
 )
+@pytest.mark.slow
 def test_docs(page):
     """Python blocks run, and so do the `krettah` lines of console blocks."""
     blocks = re.findall(r"(?ms)^```(python|console)\n(.*?)^```", (ROOT / page).read_text("utf-8"))

@@ -96,6 +96,7 @@ def test_many_files_go_on_past_a_bad_one_and_skip_the_finished(run, cohort):
     assert "another folder" in run("impute sub0/run.npy sub2/run.npy -o . --overwrite", 2).err
 
 
+@pytest.mark.slow
 def test_many_files_on_a_cluster(run, cohort):
     from distributed import LocalCluster
 

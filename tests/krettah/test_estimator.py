@@ -24,7 +24,7 @@ TRUTH, DATA = smooth_tensor()
     "settings",
     [
         {},
-        {"time_axis": 1, "dtype": "float32", "ranks": 4, "center": True},
+        {"time_axis": 1, "dtype": "float32", "scaling": "global"},
         {"split": 2, "scaling": "global", "shrinkage": None, "alpha": 0.005},
         {"n_kernels": 3, "ranks": (3, 3), "landmark_method": "random"},
         {"hadamard": (1, 2), "landmark_method": "kmeans", "ranks": 4, "n_landmarks": 4},

@@ -15,7 +15,7 @@ SEEN = ~np.isnan(DATA)
 pytestmark = pytest.mark.filterwarnings("ignore:The model does not beat")
 
 
-@pytest.fixture(scope="module", params=["KReTTaH", "impute"])
+@pytest.fixture(scope="module", params=["KReTTaH", pytest.param("impute", marks=pytest.mark.slow)])
 def fill(request):
     def run(data, mask=None, **options):
         if request.param == "KReTTaH":

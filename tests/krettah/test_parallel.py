@@ -16,6 +16,8 @@ from krettah.core.control import Control
 from krettah.stacking import parallel
 from tests.definitions import smooth_tensor
 
+pytestmark = pytest.mark.slow
+
 
 def wait_until_idle(runner):
     with runner._idle:

@@ -123,6 +123,7 @@ def test_one_model_resumes_and_refuses_another_fits_checkpoint(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize("number", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_a_real_kill_and_a_real_ctrl_c(tmp_path, number):
     source, output, checkpoint = (tmp_path / name for name in ("in.npy", "out.npy", "checkpoint"))
     np.save(source, DATA)

@@ -24,6 +24,8 @@ from tests.definitions import hidden_error, interpolated, ring_flows, smooth_ten
 
 TRUTH, DATA = smooth_tensor((20, 40, 6), noise=0.1, seen=0.4)
 
+pytestmark = pytest.mark.slow
+
 
 def fast(**options):
     return Imputer(**{"effort": "fast", "random_state": 0, **options})
