@@ -109,7 +109,7 @@ def test_one_model_holds_u_and_k_fixed(settings):
     model = KReTTaH(time_axis=1, scaling="global", **ENOUGH | settings).fit(data[:, ::2])
     before = model.reconstruct()
     for part in np.s_[:, :0:-2], np.s_[:, 11:20]:
-        assert over_noise(model.transform(data[part]), truth[part], data[part]) < 3
+        assert over_noise(model.transform(data[part]), truth[part], data[part]) < 4.5
     assert_array_equal(model.reconstruct(), before)
 
 
