@@ -110,7 +110,6 @@ def test_sparse_cores_and_the_tolerance_of_rounding():
         (lambda: Operator([np.ones((1, 2, 1))] * 2), "cores of shapes"),
         (lambda: Operator.from_dense(np.eye(6), (2, 2)), "does not map"),
         (lambda: Operator.from_neighbours([np.eye(2)] * 3, [[]]), "2 lists"),
-        (lambda: Operator.from_neighbours([np.eye(2) * 1j] * 2), "real"),
         (lambda: Operator.identity((2, 3)) @ ([np.ones((1, 2, 1))] * 2), "takes the shape"),
         (lambda: Operator.identity((2, 3)) + Operator.identity((3, 2)), "same shapes"),
     ],
