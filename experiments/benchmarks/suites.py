@@ -57,6 +57,7 @@ def made_up() -> Case:
     rng, hours = np.random.default_rng(0), np.arange(120)
     signal = rng.uniform(1, 3, (5, 1)) * (2 + np.sin(hours * np.pi / 12 + rng.random((5, 1))))
     truth, hidden = rng.normal(signal, 0.1), rng.random(signal.shape) < 0.3
+    hidden &= ~hidden.all(axis=0)  # teneva cannot start on a slice with nothing observed
     return Case(np.where(hidden, np.nan, truth), truth, hidden, 1, least=0.1)
 
 
