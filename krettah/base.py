@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import TransformerTags
 
 from krettah.core.atomic import PathLike
-from krettah.core.cautions import warn_of_far_fills
+from krettah.core.cautions import far_fills
 from krettah.core.checks import check_choice
 from krettah.core.containers import Input
 from krettah.core.labels import Labels, Matched
@@ -196,7 +196,8 @@ class Fitted(BaseEstimator):
         own = facts is not None and within is labels.free
         spreads = facts.levels.scale * facts.levels.peak if facts and own else np.zeros(0)
         if source.limits is None and getattr(self, "detection_limits", None) is None:
-            warn_of_far_fills(filled, data, within, name, spreads)
+            for text in far_fills(filled, data, within, name, spreads):
+                warnings.warn(text, stacklevel=4)
         return filled
 
     def _wrap(self, source: Input, matched: Matched, tensor: Array, guard: bool = False) -> Any:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,16 +25,15 @@ from krettah.core.cautions import (
 from krettah.core.checks import check_choice, check_count, check_level, check_weight, draw_seed
 from krettah.core.containers import Input
 from krettah.core.control import Control
-from krettah.core.durations import duration
-from krettah.core.hints import axes_of, check_domain, duration_steps
+from krettah.core.hints import axes_of, check_domain, open_gaps
 from krettah.core.interrupts import gentle_interrupts
 from krettah.core.kinds import Kinds, time_of_day
 from krettah.core.labels import Labels, Matched
-from krettah.core.limits import long_gaps, outer_gaps, rounded_like
+from krettah.core.limits import rounded_like
 from krettah.core.observations import Observations, observe
 from krettah.core.places import series_places
 from krettah.core.recognition import Recognition, digest
-from krettah.core.resources import serial_blas
+from krettah.core.resources import require_extra, serial_blas
 from krettah.core.task import Graph
 from krettah.estimator import KReTTaH
 from krettah.ingredients.low_rank.members import Member
@@ -48,14 +47,17 @@ from krettah.saving.schema import Record, optional, pick
 from krettah.stacking import schema
 from krettah.stacking.budget import EFFORTS, total_work
 from krettah.stacking.exploring import Exploration, Progress
-from krettah.stacking.judging import with_errors
+from krettah.stacking.judging import Scores, with_errors
 from krettah.stacking.learning import Learned, learn_stack, provisional
 from krettah.stacking.stack import Stack
 from krettah.stacking.stream import Stream, update
 from krettah.stacking.survey import Survey, is_dense
 from krettah.stacking.uncertainty import Distribution, correlated_scores, distribution, with_links
-from krettah.summary import summarize
+from krettah.summary import summarize, summarize_tiles
 from pymanopt_tt.linalg import Array
+
+if TYPE_CHECKING:
+    from krettah.tiles.fit import TiledFit
 
 _BASELINE_SLACK = 1.05  # interpolation is an ingredient, so a tie with it is no fault
 _EXACT = 1e-6
@@ -124,6 +126,9 @@ class Imputer(Fitted):
         inside: Whether to fill only between a series' first and last readings.
         description: Of a frame's columns and times, as `krettah.describe_table` gives it; or any
             part of one.
+        tiles: "auto", or sizes by dimension such as ``{"y": 200, "x": 200}``, for a cube that is
+            larger than memory. Settings and weights are learned on a sample of overlapping tiles,
+            and the results are lazy: each tile is a task of a Dask graph. See docs/cubes.md.
 
     Attributes:
         estimated_error_: The NRMSE on held-out entries that chose nothing, which estimates that
@@ -177,6 +182,7 @@ class Imputer(Fitted):
     _censored: list[censoring.Block]
     _kinds: Kinds
     _step: float | None  # between the fitted times, in nanoseconds
+    _tiled: "TiledFit | None" = None
 
     def __init__(
         self,
@@ -201,6 +207,7 @@ class Imputer(Fitted):
         kinds: Mapping[Any, str] | None = None,
         inside: bool = False,
         description: Mapping[str, Any] | None = None,
+        tiles: Any = None,
     ) -> None:
         self.time_axis = time_axis
         self.effort = effort
@@ -222,6 +229,46 @@ class Imputer(Fitted):
         self.kinds = kinds
         self.inside = inside
         self.description = description
+        self.tiles = tiles
+
+    def fit(self, data: Any, y: Any = None, *, mask: Any = None, **options: Any) -> Self:
+        """Fit the observed entries, as `KReTTaH.fit` does; ``domain`` says where values are wanted.
+
+        With ``tiles``, only a sample of the cube is read, and ``checkpoint`` is a folder in which
+        finished tiles are kept.
+        """
+        if self.tiles is None:
+            return super().fit(data, y, mask=mask, **options)
+        require_extra("dask.array", "dask", "tiles")
+        from krettah.tiles.fit import TiledFit
+
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self._tiled = TiledFit(
+            self.get_params(deep=False), data, y if mask is None else mask, **options
+        )
+        self._report(self._tiled.scores, self._tiled.shares, self._tiled.job.plan.axes)
+        return self
+
+    def fit_transform(self, data: Any, y: Any = None, *, mask: Any = None, **options: Any) -> Any:
+        """Fit as `fit` does, and return the data with its gaps filled."""
+        if self.tiles is None:
+            return super().fit_transform(data, y, mask=mask, **options)
+        return self.fit(data, y, mask=mask, **options).transform(data, y if mask is None else mask)
+
+    def transform(self, data: Any, mask: Any = None) -> Any:
+        """Fill the gaps of the fitted tensor, or of the same series at other times."""
+        if self._tiled is None:
+            return super().transform(data, mask)
+        return self._tiled.results(data, mask, None)[0]
+
+    def _fitted_model(self) -> Any:
+        if self._tiled is not None:
+            raise ValueError(
+                "A fit with tiles holds settings and weights, and no model of the cube. It has "
+                "transform, interval and summary; for the rest, fit a part without tiles"
+            )
+        return super()._fitted_model()
 
     def _graph(self, source: Input, time_axis: int | None) -> Graph | None:
         if self.edges is None:
@@ -299,28 +346,12 @@ class Imputer(Fitted):
     def _leaves_gaps(self) -> bool:
         return self.max_gap is not None or self.leave_empty or self.inside
 
-    def _long_gaps(
-        self, gaps: Array, time: Sequence[int], data: Observations, source: Input
-    ) -> Array:
-        if not isinstance(text := self.max_gap, str) or text.isdigit():
-            return long_gaps(
-                gaps, time, check_count(int(text) if isinstance(text, str) else text, "max_gap", 0)
-            )
-        if (dated := source.dated_axis()) is not None and data.times is not None:
-            return long_gaps(gaps, time, duration(text, "max_gap"), data.times)
-        axis = time[-1] if dated is None else dated
-        return long_gaps(gaps, time, int(duration_steps(text, source, axis, "max_gap")))
-
     def _left_open(self, data: Observations, within: Sequence[int], source: Input) -> Array:
         """Return a mask of the gaps that are not to be filled."""
-        time, gaps = within if source.cycle is not None else within[-1:], ~data.mask()
-        left = outer_gaps(gaps, time) if self.inside else np.zeros(gaps.shape, bool)
-        if self.leave_empty:
-            left |= gaps.all(axis=tuple(time), keepdims=True)
-        if self.max_gap is not None:
-            own = source.domain is not None and source.domain.shape == gaps.shape
-            left |= self._long_gaps(gaps & source.domain if own else gaps, time, data, source)
-        return left
+        time = within if source.cycle is not None else within[-1:]
+        own = source.domain is not None and source.domain.shape == data.shape
+        rule = open_gaps(self.max_gap, self.inside, self.leave_empty, source, time[-1])
+        return rule.of(~data.mask(), time, data.times, source.domain if own else True)
 
     @property
     def _time(self) -> Sequence[int]:
@@ -395,6 +426,12 @@ class Imputer(Fitted):
         self.settings_ = [each for part in stack.parts.values() for each in part.settings]
         self.trials_ = [each for part in stack.parts.values() for each in part.trials]
 
+    def _report(self, scores: Scores, shares: dict[str, float], axes: Axes) -> None:
+        self.estimated_error_, self.ingredient_errors_ = scores.error, scores.parts
+        self.baseline_ = min(scores.baselines, key=scores.baselines.__getitem__)
+        self.baseline_error_, self.shares_ = scores.baselines[self.baseline_], shares
+        self.time_axis_, self.periods_ = axes.time, axes.periods
+
     def _set_learned(self, learned: Learned, source: Input, survey: Survey, kinds: Kinds) -> None:
         self._kinds, self._step = kinds, _usual_step(source)
         data, axes, scores = survey.data, survey.axes, learned.scores
@@ -403,15 +440,12 @@ class Imputer(Fitted):
             recognition = replace(recognition, digest=digest(source.observations))
         self._remember(Labels.of(source, axes.within), recognition, data.values.dtype.name)
         self._set_stack(learned.stack)
-        self.estimated_error_, self.ingredient_errors_ = scores.error, scores.parts
+        self._report(scores, learned.shares, axes)
         sizes = [] if source.flat else [data.shape[axis] for axis in axes.across]
         self.series_errors_, self.series_baseline_errors_ = (
             np.zeros(0) if learned.stack.combiner is None else errors.reshape(sizes)
             for errors in (scores.series_errors, scores.series_baselines)
         )
-        self.baseline_ = min(scores.baselines, key=scores.baselines.__getitem__)
-        self.baseline_error_, self.shares_ = scores.baselines[self.baseline_], learned.shares
-        self.time_axis_, self.periods_ = axes.time, axes.periods
         self.interrupted_, self._stream = False, None
         self._outliers, self._censored = survey.outliers, []
 
@@ -435,6 +469,9 @@ class Imputer(Fitted):
     ) -> None:
         check_choice(self.effort, "effort", tuple(EFFORTS))
         self._check_bounds(source)
+        if self.tiles is not None:
+            raise ValueError("A stream cannot be cut into tiles. Use fit, or drop tiles")
+        self._tiled = None
         seconds = optional(lambda given: check_weight(given, "time_budget"), self.time_budget)
         ingredients, domain = selected(self.ingredients), check_domain(domain, source)
         saver = self._checkpoint(checkpoint, source.observations, domain)
@@ -597,6 +634,8 @@ class Imputer(Fitted):
         entries. The data is any that `transform` takes, and each bound has its type.
         """
         level = check_level(level, "level")
+        if self._tiled is not None:
+            return tuple(self._tiled.results(data, mask, (1 - level) / 2, (1 + level) / 2))
         source, matched = self._match(data, mask)
         lower, upper = self._distribution(source, matched).interval(level)
         if len((tails := self._tails(source, matched)).positions):
@@ -680,6 +719,8 @@ class Imputer(Fitted):
 
     def summary(self, details: bool = False) -> str:
         """Return a verdict, the errors and the shares; with ``details``, the settings too."""
+        if self._tiled is not None:
+            return summarize_tiles(self, self._tiled.tiling, details)
         self._fitted_model()
         return summarize(self, details)
 
@@ -700,11 +741,11 @@ def impute(
         time_axis: By number or name. None finds it, or finds that there is none.
         random_state: A seed; the same one gives the same result.
         **options: The other arguments of `Imputer`, such as ``effort`` and ``bounds``; and
-            ``domain``, as its `fit` takes it.
+            ``domain`` and ``checkpoint``, as its `fit` takes them.
 
     Returns:
         The data with its gaps filled, of the same type and with the same labels. Observed
-        entries come back exactly.
+        entries come back exactly. With ``tiles`` it is lazy, unless the data is a NumPy array.
 
     Example:
         >>> truth = np.einsum("i,j,k->ijk", *[np.linspace(1, 2, n) for n in (9, 20, 8)])
@@ -712,10 +753,19 @@ def impute(
         >>> bool(np.abs(impute(data, random_state=0) - truth).max() < 0.1)
         True
     """
-    domain = options.pop("domain", None)
+    given = {name: options.pop(name, None) for name in ("domain", "checkpoint")}
     imputer = Imputer(time_axis=time_axis, random_state=random_state, **options)
+    if imputer.tiles is not None and hasattr(data, "data_vars"):
+        gapped = {n: own for n, own in data.data_vars.items() if own.dtype.kind == "f" and own.ndim}
+        most = max((own.ndim for own in gapped.values()), default=0)
+        cubes = {name: own for name, own in gapped.items() if own.ndim == most}
+        return data.assign(
+            {n: imputer.fit_transform(own, mask=mask, **given) for n, own in cubes.items()}
+        )
+    if imputer.tiles is not None:
+        return imputer.fit_transform(data, mask=mask, **given)
     source = imputer._input(data, None, mask)
     if len(source.observations) == source.observations.size:
         whole = source.observations
         return source.wrap(whole.values.reshape(whole.shape))
-    return imputer._fit_and_fill(source, domain=domain)
+    return imputer._fit_and_fill(source, **given)

@@ -46,7 +46,8 @@ def series_names(imputer: Any, rows: Iterable[int] | None = None) -> list[str]:
 
 def shares_text(imputer: Any) -> str:
     text = ", ".join(f"{name} {share:.0%}" for name, share in imputer.shares_.items() if share)
-    if (combiner := imputer.model_.combiner) is not None and combiner.corrections:
+    combiner = (imputer.model_ if imputer._tiled is None else imputer._tiled.job.plan).combiner
+    if combiner is not None and combiner.corrections:
         gain = 1 - imputer.estimated_error_ / imputer.ingredient_errors_["mixture"]
         text += "; a correction from each gap's surroundings "
         text += f"removes {gain:.1%} of the error" if gain > 0 else "is added"
@@ -87,8 +88,7 @@ def _doubts(imputer: Any) -> list[str]:
     return found
 
 
-def verdict(imputer: Any) -> str:
-    """Say in plain words how good the fill is, against what, and what not to trust."""
+def _opening(imputer: Any) -> str:
     error, simple = imputer.estimated_error_, imputer.baseline_error_
     if not np.isfinite(error):
         return "There are too few readings to test the fill. Do not rely on it."
@@ -97,7 +97,12 @@ def verdict(imputer: Any) -> str:
     against = f"{min(gain, 0.99):.0%} less than {rival}" if better else f"no less than {rival}"
     share = f"{100 * error:.2g}% of" if error < 0.995 else "as much as"
     opening = f"On readings hidden for a test, the fill is off by {share} the values' size"
-    sentences = [f"{opening}, which is {against}.", *_doubts(imputer)]
+    return f"{opening}, which is {against}."
+
+
+def verdict(imputer: Any) -> str:
+    """Say in plain words how good the fill is, against what, and what not to trust."""
+    sentences = [_opening(imputer), *_doubts(imputer)]
     if len(outliers := imputer._outliers) and (facts := imputer.model_.series) is not None:
         rows = np.unique(facts.axes.locate(outliers, imputer.model_.shape)[0])
         where = f" in {_listed(series_names(imputer, rows))}" * (len(facts.fitted) > 1)
@@ -123,17 +128,28 @@ def _series_line(imputer: Any) -> list[str]:
     return [_wrapped(f"Typical error by series: {listed}")]
 
 
+def _lines(imputer: Any, opening: str, series: list[str]) -> list[str]:
+    return [
+        textwrap.fill(opening, _WIDTH),
+        f"Estimated error (NRMSE): {imputer.estimated_error_:.4g}, the error over the values' size",
+        *series,
+        f"Best simple baseline:    {imputer.baseline_error_:.4g} ({imputer.baseline_})",
+        _wrapped(f"Shares: {shares_text(imputer)}"),
+    ]
+
+
+def summarize_tiles(imputer: Any, tiling: Any, details: bool) -> str:
+    sides = " x ".join(map(str, tiling.sides))
+    lines = _lines(imputer, _opening(imputer), [])
+    lines.append(f"Tiles: {prod(tiling.counts):,} of {sides}; the errors are those of a sample.")
+    return "\n".join(lines + [f"Time axis: {imputer.time_axis_}"] * details)
+
+
 def summarize(imputer: Any, details: bool) -> str:
     time = "none" if imputer.time_axis_ is None else str(imputer.time_axis_)
     if imputer.periods_:
         time += f", with a period of {' and of '.join(map(str, imputer.periods_))} steps"
-    lines = [
-        textwrap.fill(verdict(imputer), _WIDTH),
-        f"Estimated error (NRMSE): {imputer.estimated_error_:.4g}, the error over the values' size",
-        *_series_line(imputer),
-        f"Best simple baseline:    {imputer.baseline_error_:.4g} ({imputer.baseline_})",
-        _wrapped(f"Shares: {shares_text(imputer)}"),
-    ]
+    lines = _lines(imputer, verdict(imputer), _series_line(imputer))
     if kinds := [f"{each['name']} {_KINDS[each['kind']]}" for each in imputer._kinds.columns]:
         lines.append(_wrapped(f"Columns: {_listed(kinds)}."))
     if not details:

@@ -22,6 +22,12 @@ def relative_error(estimate: Array, truth: Array) -> float:
     return float(np.linalg.norm(estimate / np.float64(peak) - truth) / np.linalg.norm(truth))
 
 
+def is_mostly_even(times: Array) -> bool:
+    """Say whether times along one axis keep to one step, apart from pauses."""
+    steps = np.abs(np.diff(times.reshape(-1)))
+    return bool(np.mean(steps == np.median(steps)) > _MOSTLY_EVEN)
+
+
 def _slice_means(data: Observations, positions: Array) -> Array:
     """Return the mean of each position's slice, across the axis whose slices differ most."""
     peak = float(np.abs(data.values).max()) or 1.0
@@ -93,11 +99,9 @@ class Lines:
         With no ``trust`` in the values, the line takes their place.
         """
         keys, lone = self._known.positions, self._known.size == self._length
-        if self._times is None or not (lone and len(keys)):
+        if self._times is None or not (lone and len(keys)) or is_mostly_even(self._times):
             return values
         steps = np.abs(np.diff(self._times))
-        if np.mean(steps == np.median(steps)) > _MOSTLY_EVEN:
-            return values
         wanted, before, after, _ = self._neighbours(positions)
         places, inner = (wanted, keys[before], keys[after]), keys[before] < keys[after]
         with np.errstate(divide="ignore", invalid="ignore"):

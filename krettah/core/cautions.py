@@ -69,14 +69,14 @@ def warn_of_empty_slices(source: Input, domain: Array | None = None) -> None:
         )
 
 
-def warn_of_far_fills(
+def far_fills(
     filled: Array,
     data: Observations,
     within: Sequence[int],
     name: Callable[[Array], str],
     spreads: Array,
-) -> None:
-    """Name the fill that lies farthest outside its own series' range, if that is far.
+) -> list[str]:
+    """Return a warning of the fill that lies farthest outside its series' range, if that is far.
 
     A short stretch may vary less than its series does, so the range is at least its fitted spread.
     """
@@ -87,7 +87,7 @@ def warn_of_far_fills(
         for extreme, start in ((np.minimum, np.inf), (np.maximum, -np.inf))
     )
     if not (judged := counts >= _FEWEST_FOR_RANGE).any():
-        return
+        return []
     low, high = np.where(judged, low, 0), np.where(judged, high, 0)
     widths = np.maximum(high - low, _LEAST_WIDTH * np.abs(high))
     widths = np.maximum(widths, spreads.reshape(widths.shape) if spreads.size == widths.size else 0)
@@ -99,13 +99,13 @@ def warn_of_far_fills(
         value = (
             most[worst] if most[worst] - high[worst] > low[worst] - least[worst] else least[worst]
         )
-        warnings.warn(
+        return [
             f"A fill of {value:.6g} in {name(np.array(worst))} is far outside its readings, which "
             f"run from {low[worst]:.6g} to {high[worst]:.6g}"
             + f"; so are fills in {count - 1:,} other series" * bool(count > 1)
-            + ". Check that the series are the ones that you mean, or give bounds",
-            stacklevel=5,
-        )
+            + ". Check that the series are the ones that you mean, or give bounds"
+        ]
+    return []
 
 
 def warn_of_other_data(

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from krettah.core.axes import Axes, find_axes
+from krettah.core.checks import check_count
 from krettah.core.containers import Input
 from krettah.core.durations import duration
 from krettah.core.gaps import shared_axes
+from krettah.core.limits import OpenGaps
 from krettah.core.observations import check_mask
 from krettah.core.periods import find_periods
 from pymanopt_tt.linalg import Array
@@ -24,15 +26,15 @@ def check_domain(domain: Any, source: Input) -> Array | None:
         return source.domain
     shape = source.observations.shape
     if (placement := source.placement) is None:
-        return _broadcasting(domain, shape, source.flat)
+        return broadcasting_domain(domain, shape, source.flat)
     whole = np.ones(shape, bool) if source.domain is None else source.domain.copy()
-    whole.reshape(-1)[placement.positions()] = _broadcasting(
+    whole.reshape(-1)[placement.positions()] = broadcasting_domain(
         domain, placement.shape, np.ndim(domain) == 1
     )
     return whole
 
 
-def _broadcasting(domain: Any, shape: tuple[int, ...], flat: bool) -> Array:
+def broadcasting_domain(domain: Any, shape: tuple[int, ...], flat: bool) -> Array:
     array = np.asarray(domain)
     array = array[:, None] if flat and array.ndim == 1 else array
     if array.ndim != len(shape) or any(
@@ -63,6 +65,18 @@ def duration_steps(text: str, source: Input, axis: int, what: str) -> float:
     # Where every cycle lacks the same times, such as nights, it is that much shorter.
     shorter = len(counts) and np.mean(counts == np.median(counts)) > 0.5
     return float(np.median(counts) if shorter and np.median(counts) > 1 else round(steps))
+
+
+def open_gaps(max_gap: Any, inside: bool, empty: bool, source: Input, axis: int) -> OpenGaps:
+    """Return the rule that these arguments give for data whose time is this axis."""
+    if max_gap is None:
+        return OpenGaps(inside, empty)
+    if not isinstance(max_gap, str) or max_gap.isdigit():
+        count = int(max_gap) if isinstance(max_gap, str) else max_gap
+        return OpenGaps(inside, empty, check_count(count, "max_gap", 0))
+    dated = source.dated_axis()
+    steps = int(duration_steps(max_gap, source, axis if dated is None else dated, "max_gap"))
+    return OpenGaps(inside, empty, steps, None if dated is None else duration(max_gap, "max_gap"))
 
 
 def _period_steps(text: str, source: Input, axis: int) -> int:

@@ -1,10 +1,12 @@
 """What is done to a fill last: bounds, rounding, and gaps that are to be left open."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from krettah.core.baselines import is_mostly_even
 from pymanopt_tt.linalg import Array
 
 MOST_DECIMALS = 12
@@ -47,6 +49,38 @@ def outer_gaps(gaps: Array, axes: Sequence[int]) -> Array:
     outer = np.logical_and.accumulate(lines, -1)
     outer |= np.logical_and.accumulate(lines[..., ::-1], -1)[..., ::-1]
     return np.moveaxis(outer.reshape(moved.shape), ends, axes)
+
+
+@dataclass(frozen=True)
+class OpenGaps:
+    """Which gaps are left open.
+
+    Attributes:
+        outer, empty: Those beyond a series' readings, and series with no reading.
+        steps: Those of more steps than this.
+        duration: In nanoseconds. It takes the place of ``steps`` where times follow no grid.
+    """
+
+    outer: bool
+    empty: bool
+    steps: int | None = None
+    duration: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.outer or self.empty or self.steps is not None
+
+    def of(
+        self, gaps: Array, time: Sequence[int], times: Array | None, counted: Any = True
+    ) -> Array:
+        """Return their mask. A gap's length takes in only the entries that are ``counted``."""
+        left = outer_gaps(gaps, time) if self.outer else np.zeros(gaps.shape, bool)
+        if self.empty:
+            left |= gaps.all(axis=tuple(time), keepdims=True)
+        if self.duration is not None and times is not None and not is_mostly_even(times):
+            left |= long_gaps(gaps & counted, time, self.duration, times)
+        elif self.steps is not None:
+            left |= long_gaps(gaps & counted, time, self.steps)
+        return left
 
 
 def decimals(values: Array, axes: tuple[int, ...] | None) -> Array:

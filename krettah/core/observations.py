@@ -123,7 +123,7 @@ def check_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     return array.astype(bool, copy=False)
 
 
-def _value_type(dtype: np.dtype) -> type:
+def value_type(dtype: np.dtype) -> type:
     if dtype.kind == "c":
         raise ValueError("Complex data not supported: give real numbers, one part at a time")
     if dtype.kind not in "biuf":
@@ -135,7 +135,7 @@ def _from_sparse(data: Any) -> Observations:
     if prod(data.shape) >= 2**63:
         raise ValueError(f"A shape of {data.shape} has over 2**63 entries; use shorter axes")
     listed = data.tocoo()
-    values = listed.data.astype(_value_type(listed.dtype), copy=False)
+    values = listed.data.astype(value_type(listed.dtype), copy=False)
     positions = np.ravel_multi_index(listed.coords, data.shape)
     result = Observations.from_unsorted(data.shape, positions, values)
     repeated = np.flatnonzero(np.diff(result.positions) == 0)
@@ -152,7 +152,7 @@ def _from_dense(data: Any, mask: Any) -> Observations:
             array = array.astype(np.float64)
         except (TypeError, ValueError):
             raise ValueError("The data must be real numbers, with NaN for gaps") from None
-    dtype = _value_type(array.dtype)
+    dtype = value_type(array.dtype)
     seen = np.ascontiguousarray(array == array).reshape(array.shape)
     if np.ma.isMaskedArray(data):
         seen &= ~np.ma.getmaskarray(data)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from math import inf
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
@@ -24,6 +25,14 @@ _CGROUP_FILES = {  # by version: the limit, the use, and the part of that which 
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def require_extra(module: str, extra: str, user: Path | str) -> Any:
+    """Import what a feature or a file's format needs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise ImportError(f"{user} needs the {extra} extra: pip install '.[{extra}]'") from None
 
 
 def _container_room() -> Iterator[float]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -79,11 +78,3 @@ def choose_variable(path: Path, shapes: Mapping[str, Sequence[int]], options: Re
             f"Its numeric arrays: {listing}"
         )
     return wide[0]
-
-
-def require_extra(module: str, extra: str, path: Path | str) -> Any:
-    """Import what a file's format needs."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise ImportError(f"{path} needs the {extra} extra: pip install '.[{extra}]'") from None

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from krettah.core.atomic import PathLike, check_readable
-from krettah.formats.dataset import Dataset, ReadOptions, require_extra
+from krettah.core.resources import require_extra
+from krettah.formats.dataset import Dataset, ReadOptions
 
 _TEXT = ("delimited", "read_delimited", "write_matrix")
 _NIFTI = ("nifti", "read_nifti", "write_nifti")

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.io import matlab
 
-from krettah.core.resources import require_memory
+from krettah.core.resources import require_extra, require_memory
 from krettah.formats.dataset import (
     Dataset,
     ReadOptions,
     check_declared_size,
     choose_variable,
-    require_extra,
 )
 from krettah.formats.matfile import MatFile
 from pymanopt_tt.linalg import Array

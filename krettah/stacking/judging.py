@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from krettah.core.baselines import simple_fills
+from krettah.core.series import Levels
 from krettah.core.weights import tempering
 from krettah.stacking.combiner import cross_fitted_mixture
 from krettah.stacking.evidence import Evidence
-from krettah.stacking.mixture import Roles
+from krettah.stacking.mixture import Mixture, Roles
 from krettah.stacking.survey import Survey
 from pymanopt_tt.linalg import Array
 
@@ -63,19 +64,17 @@ class Scores:
 
 
 def score(
-    survey: Survey, evidence: Evidence, weights: Array, errors: Array, parts: dict[str, Array]
+    levels: Levels, evidence: Evidence, weights: Array, errors: Array, parts: dict[str, Array]
 ) -> Scores:
     """Score standardised errors. Tuned entries count only if there are no others."""
-    levels, series = survey.levels, evidence.series
-    fresh = ~evidence.tuned & ~evidence.probes
+    series, fresh = evidence.series, ~evidence.tuned & ~evidence.probes
     weights = weights * (fresh if fresh.any() else 1)
     scale = levels.scale[series]
     size = np.sqrt(weights @ (levels.offset[series] + scale * evidence.truth) ** 2)
 
     def relative(each: Array) -> float:
         norm = np.sqrt(weights @ (scale * each) ** 2)
-        error = float(norm / size if size else norm * levels.peak)
-        return error if len(survey.data) > 1 else np.nan
+        return float(norm / size if size else norm * levels.peak)
 
     def by_series(each: Array) -> Array:
         count, pooled = len(levels.scale), weights @ each**2 / weights.sum()
@@ -91,6 +90,17 @@ def score(
         {name: relative(each) for name, each in simple.items()},
         {name: relative(each) for name, each in parts.items()},
     )
+
+
+def errors_alone(
+    mixture: Mixture, evidence: Evidence, weights: Array, roles: Roles
+) -> dict[str, Array]:
+    """Return the errors of each ingredient's best fill."""
+    alone, sizes = {}, roles.sizes[evidence.series, None]
+    for name, fills in mixture.averaged(evidence).items():
+        own = fills - evidence.truth[:, None]
+        alone[name] = own[:, np.argmin(weights @ (own * sizes) ** 2)]
+    return alone
 
 
 def with_errors(

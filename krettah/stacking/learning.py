@@ -1,7 +1,8 @@
 """From observed entries to a `Stack`, with what there is to say about it."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,16 +10,19 @@ import numpy as np
 from krettah.core.baselines import relative_error, simple_fills
 from krettah.core.control import Control
 from krettah.core.resources import serial_blas
+from krettah.ingredients.contest import Candidate
 from krettah.ingredients.protocol import Ingredient
 from krettah.stacking import budget
 from krettah.stacking.combiner import learn_combiner
 from krettah.stacking.exploring import Exploration, Progress, Workers
 from krettah.stacking.filling import Part
-from krettah.stacking.judging import Scores, score, with_errors
+from krettah.stacking.judging import Scores, errors_alone, score, with_errors
+from krettah.stacking.mixture import Mixture
 from krettah.stacking.parallel import job_runner
+from krettah.stacking.recipe import Fits
 from krettah.stacking.stack import SeriesFacts, Stack
 from krettah.stacking.survey import Survey
-from krettah.stacking.validating import Fits, Validation
+from krettah.stacking.validating import Validation
 from pymanopt_tt.linalg import Array
 
 _FEWEST_FOR_FLOOR = 100  # entries; fewer may all be positive by chance
@@ -67,6 +71,17 @@ def _shares(survey: Survey, parts: Mapping[str, Part], table: Array) -> dict[str
     return {n: float(sum(next(each) for _ in range(part.width))) for n, part in parts.items()}
 
 
+def weighted(fits: Fits, mixture: Mixture) -> dict[str, Sequence[Candidate]]:
+    """Return the fits, with those that are averaged given their weights, the heaviest first."""
+    result = dict(fits)
+    for name, members in mixture.members.items():
+        order = np.argsort(-members, kind="stable")
+        result[name] = [
+            fits[name][k]._replace(weight=float(members[k])) for k in order if members[k]
+        ]
+    return result
+
+
 def _combined(exploration: Exploration, validation: Validation, workers: Workers) -> Learned:
     """Learn how to turn the fills into one, and put the stack together."""
     first, survey, evidence = exploration.first, exploration.first.survey, validation.evidence
@@ -76,15 +91,8 @@ def _combined(exploration: Exploration, validation: Validation, workers: Workers
     combiner, mixture, mixed, errors = learn_combiner(
         evidence, weights, roles, n_trees, workers.parallel
     )
-    alone, sizes = {}, roles.sizes[evidence.series, None]
-    for name, fills in mixture.averaged(evidence).items():
-        own = fills - evidence.truth[:, None]
-        alone[name] = own[:, np.argmin(weights @ (own * sizes) ** 2)]
-    for name, members in mixture.members.items():
-        own_fits, order = validation.fits[name], np.argsort(-members, kind="stable")
-        validation.fits[name] = [
-            own_fits[k]._replace(weight=float(members[k])) for k in order if members[k]
-        ]
+    alone = errors_alone(mixture, evidence, weights, roles)
+    validation.fits = weighted(validation.fits, mixture)
     stack = _stack(exploration, validation.fits)
     if first.mixes:
         fitted = survey.data.sums(survey.axes.across).reshape(-1) > 0
@@ -99,9 +107,32 @@ def _combined(exploration: Exploration, validation: Validation, workers: Workers
         stack = replace(stack, series=series, combiner=combiner)
     shares = dict.fromkeys(exploration.ingredients, 0.0)
     shares |= _shares(survey, stack.parts, combiner.weights)
-    return Learned(
-        stack, score(survey, evidence, weights, errors, alone | {"mixture": mixed}), shares
-    )
+    scores = score(survey.levels, evidence, weights, errors, alone | {"mixture": mixed})
+    if len(survey.data) == 1:  # nothing was held out
+        baselines, parts = (
+            dict.fromkeys(each, np.nan) for each in (scores.baselines, scores.parts)
+        )
+        scores = replace(scores, error=np.nan, baselines=baselines, parts=parts)
+    return Learned(stack, scores, shares)
+
+
+@contextmanager
+def working(
+    work: float, seconds: float | None, n_jobs: int | None, entries: int, control: Control
+) -> Iterator[Workers]:
+    """Yield the means and the limits of a run on so many entries, as `learn_stack` takes them."""
+    began = time.time()
+
+    def allow_until(share: float) -> None:
+        control.deadline = np.inf if seconds is None else began + share * seconds
+
+    if seconds is not None:
+        work = min(work, budget.WORK_PER_SECOND * seconds + np.finfo(float).eps)
+    with serial_blas() as available:
+        jobs = n_jobs or available
+        threads = min(jobs, available) if jobs > 0 else available
+        with job_runner(jobs, work, entries, control) as runner:
+            yield Workers(work, threads, control, runner, allow_until)
 
 
 def learn_stack(
@@ -126,27 +157,17 @@ def learn_stack(
         control: Follows and stops the work.
         on_round: Called after each round of the searches.
     """
-    began = time.time()
-
-    def allow_until(share: float) -> None:
-        control.deadline = np.inf if seconds is None else began + share * seconds
-
-    if seconds is not None:
-        work = min(work, budget.WORK_PER_SECOND * seconds + np.finfo(float).eps)
-    with serial_blas() as available:
-        jobs = n_jobs or available
-        threads = min(jobs, available) if jobs > 0 else available
-        with job_runner(jobs, work, survey.data.size, control) as runner:
-            workers = Workers(work, threads, control, runner, allow_until)
-            holdouts = survey.holdouts(progress.seed)
-            exploration = Exploration(next(holdouts), ingredients, progress, workers)
-            exploration.run(on_round)
-            validation = Validation(exploration, holdouts, workers)
-            learned, fits = _combined(exploration, validation, workers), validation.fits
-        del exploration, holdouts, validation
-        if (stack := learned.stack).combiner is None:
-            return learned
-        values = stack.mixed(stack.task(survey.data, threads=threads), fits=fits)
+    with working(work, seconds, n_jobs, survey.data.size, control) as workers:
+        holdouts = survey.holdouts(progress.seed)
+        exploration = Exploration(next(holdouts), ingredients, progress, workers)
+        exploration.run(on_round)
+        validation = Validation(exploration, holdouts, workers)
+        learned, fits = _combined(exploration, validation, workers), validation.fits
+    del exploration, holdouts, validation
+    if (stack := learned.stack).combiner is None:
+        return learned
+    with serial_blas():
+        values = stack.mixed(stack.task(survey.data, threads=workers.threads), fits=fits)
         if unseen := stack.mend(values, survey.data, None):
             learned = replace(learned, scores=with_errors(learned.scores, survey, values, *unseen))
     values.reshape(-1)[survey.data.positions] = np.nan

@@ -23,14 +23,14 @@ SCORES = np.linspace(-4, 4, 161)
 
 @dataclass(frozen=True)
 class Spread:
-    """The mean size of an error: a factor for its series, its stratum, and its context."""
+    """The mean size of an error: a factor for its series (or all), its stratum, and its context."""
 
     series: Array
     strata: Array
     trees: Trees | None = None
 
     def __call__(self, series: Array, strata: Array, inputs: Array | None = None) -> Array:
-        size = self.series[series] * self.strata[strata]
+        size = self.series[series if len(self.series) > 1 else 0] * self.strata[strata]
         return size if self.trees is None or inputs is None else size * np.exp(self.trees(inputs))
 
 

@@ -13,6 +13,7 @@ from krettah.core.series import Levels
 from krettah.core.task import Graph, Task
 from krettah.ingredients.contest import Candidate
 from krettah.stacking.combiner import Combiner
+from krettah.stacking.context import similar_series
 from krettah.stacking.filling import Fills, Part, fills_of
 from krettah.stacking.spread import SCORES
 from krettah.stacking.unobserved import by_conservation, by_distance, mend
@@ -27,7 +28,7 @@ class SeriesFacts:
     """What is known of the series, one entry or row for each.
 
     Attributes:
-        similar: The series most like it.
+        similar: The series most like it. If empty, they are found with each fill.
         fitted: Whether anything of it was observed.
         non_negative: Whether it has shown that it is never negative.
         places: Its coordinates; or None.
@@ -163,10 +164,11 @@ class Stack:
         fills, levels = Fills(task, facts.levels, self.parts, fits), facts.levels
         described = sizes is not None or combiner.corrections
         context, tensor = fills.completed() if described else fills.context, fills.base
+        similar = facts.similar if len(facts.similar) else similar_series(context.values)
 
         def fill(positions: Array) -> None:
             series, strata = context.locate(positions)[0], context.strata.reshape(-1)[positions]
-            features = context.features(positions, facts.similar) if described else None
+            features = context.features(positions, similar) if described else None
             value, size = combiner(fills.at(positions), series, strata, features)
             tensor.reshape(-1)[positions] = levels.restore(value, series)
             if sizes is not None:

@@ -1,119 +1,28 @@
 """The second stage: fill further folds with what was chosen, and fit all the data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from krettah.core.baselines import simple_fills
-from krettah.core.control import Control
 from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate
-from krettah.ingredients.protocol import Failure, Fill, Ingredient
+from krettah.ingredients.protocol import Failure, Ingredient
 from krettah.stacking import budget
-from krettah.stacking.context import TRAITS, VALUES, Features, similar_series
 from krettah.stacking.evidence import Evidence
 from krettah.stacking.exploring import Exploration, Workers
-from krettah.stacking.filling import Fills, Part, attempt
+from krettah.stacking.filling import attempt
 from krettah.stacking.judging import helpful
+from krettah.stacking.recipe import Recipe, fold_evidence, further_fold, refit
 from krettah.stacking.survey import Holdout
-from pymanopt_tt.linalg import Array
-
-Fits = Mapping[str, Sequence[Candidate]]
 
 _SIGNIFICANCE = 1.5  # standard errors that an ingredient with no search must gain to be kept
 
 
-@dataclass(frozen=True)
-class _Recipe:
-    """What every fold repeats. Its candidates hold no fit, so that it is quick to send."""
-
-    ingredients: Mapping[str, Ingredient]
-    candidates: Fits
-    shares: Mapping[str, float]
-    seed: int
-    control: Control
-
-    @classmethod
-    def of(cls, exploration: Exploration, control: Control) -> "_Recipe":
-        light = {
-            name: [each._replace(state=None, fill=Fill.none()) for each in own]
-            for name, own in exploration.candidates.items()
-        }
-        ingredients = {name: exploration.ingredients[name] for name in light}
-        return cls(ingredients, light, exploration.shares, exploration.seed, control)
-
-    def each(self) -> Iterator[tuple[str, Ingredient, Candidate]]:
-        for name, own in self.candidates.items():
-            yield from ((name, self.ingredients[name], candidate) for candidate in own)
-
-
-def _refit(ingredient: Ingredient, task: Task, candidate: Candidate) -> Candidate:
-    state, fill = ingredient.fit_fill(task, candidate.settings)
-    return candidate._replace(state=state, fill=fill)
-
-
-def _evidence(
-    holdout: Holdout, task: Task, recipe: _Recipe, fits: Fits, similar: Array | None
-) -> tuple[Evidence, Array]:
-    """Return a fold's evidence, and the series' similar ones, which the first fold finds."""
-    survey, positions, series = holdout.survey, holdout.held.positions, holdout.series
-    standardize = partial(survey.levels.standardize, series=series)
-    simple = simple_fills(task.data, positions, survey.axes.time)
-    if holdout.mixes:
-        ingredients, shares = recipe.ingredients, recipe.shares
-        parts = {n: Part.of(ingredients[n], own, shares.get(n, 0.0)) for n, own in fits.items()}
-        fills = Fills(task, survey.levels, parts, fits)
-        found = {n: fills.standardized([c.fill for c in own], positions) for n, own in fits.items()}
-        context = fills.completed()
-        similar = similar_series(context.values) if similar is None else similar
-        features = context.features(positions, similar)
-        strata = context.strata.reshape(-1)[positions]
-    else:
-        found = {
-            name: np.column_stack([standardize(each.fill.at(positions)) for each in own])
-            for name, own in fits.items()
-        }
-        features = Features(*(np.zeros((len(series), n), np.float32) for n in (VALUES, TRAITS)))
-        strata = np.zeros(len(series), np.uint8)
-    evidence = Evidence(
-        truth=standardize(holdout.held.values),
-        fills=found,
-        simple={name: standardize(fill) for name, fill in simple.items()},
-        values=features.values,
-        traits=features.traits,
-        series=series,
-        strata=strata,
-        gaps=holdout.fold.gaps,
-        probes=holdout.fold.probes,
-        tuned=holdout.tuned,
-    )
-    return evidence, np.asarray(similar)
-
-
-def _further_fold(holdout: Holdout, recipe: _Recipe, similar: Array) -> tuple[Any, dict[str, Any]]:
-    """Fit from scratch, as the first fold's fits have seen this one. Also return the failures."""
-    control = recipe.control
-    if control.stopped() or not len(holdout.held):
-        return None, {}
-    task = holdout.survey.task(holdout.train, recipe.seed, control)
-    fits: dict[str, list[Candidate]] = {}
-    failures = {}
-    for name, ingredient, candidate in recipe.each():
-        if isinstance(fit := attempt(_refit, ingredient, task, candidate), Failure):
-            failures[name] = fit
-        else:
-            fits.setdefault(name, []).append(fit)
-    task.cache.clear()
-    usable = fits and not control.stopped()
-    return _evidence(holdout, task, recipe, fits, similar)[0] if usable else None, failures
-
-
 def _last_fit(ingredient: Ingredient, task: Task, candidate: Candidate, optional: bool) -> Any:
-    fit = attempt(_refit, ingredient, task, candidate)
+    fit = attempt(refit, ingredient, task, candidate)
     return None if optional and task.control.stopped() else fit
 
 
@@ -135,13 +44,13 @@ class Validation:
         workers.allow_until(1 - budget.TREES)
         opening = self._first_evidence()
         self._whole = first.survey.task(first.survey.data, exploration.seed, control)
-        recipe, left = _Recipe.of(exploration, control), workers.work - exploration.spent
+        recipe, left = Recipe.of(exploration, control), workers.work - exploration.spent
         last, work = self._last_fits(recipe, left / 3)
         alone = sum(s for name, s in recipe.shares.items() if recipe.ingredients[name].standalone)
         self.tree_work = budget.TREES * workers.work + (1 - alone) * left / 4
         count = self._fold_count(recipe, left - (work + self.tree_work), alone)
         further = [] if control.stopped() else islice(holdouts, count)
-        folds = [partial(_further_fold, holdout, recipe, self.similar) for holdout in further]
+        folds = [partial(further_fold, holdout, recipe, self.similar) for holdout in further]
         results = exploration.on_whole_data([*folds, *last.values()])
         self._take_fits(dict(zip(last, results[len(folds) :], strict=True)))
         self._take_folds(opening, results[: len(folds)])
@@ -152,8 +61,8 @@ class Validation:
         exploration, first, control = self._exploration, self._first, self._workers.control
         self._require_an_ingredient()
         task = first.survey.task(first.train, exploration.seed, control)
-        recipe = _Recipe.of(exploration, control)
-        evidence, self.similar = _evidence(first, task, recipe, exploration.candidates, None)
+        recipe = Recipe.of(exploration, control)
+        evidence, self.similar = fold_evidence(first, task, recipe, exploration.candidates, None)
         first.release()
         return evidence if exploration.few_gaps else self._judged(evidence, 0.0)
 
@@ -174,7 +83,7 @@ class Validation:
         exploration.candidates = {name: exploration.candidates[name] for name in evidence.fills}
         return evidence
 
-    def _last_fits(self, recipe: _Recipe, spare: float) -> tuple[dict[Any, Any], float]:
+    def _last_fits(self, recipe: Recipe, spare: float) -> tuple[dict[Any, Any], float]:
         """Return the jobs that fit all the data, by name and number, and their work."""
         jobs, work = {}, 0.0
         enough = self._first.hidden_share < budget.UNNOTICED or recipe.control.stopped()
@@ -192,7 +101,7 @@ class Validation:
     def _first_is_tainted(self) -> bool:
         return any(search.has_seen_fold for search in self._exploration.searches.values())
 
-    def _fold_count(self, recipe: _Recipe, work: float, alone: float) -> int:
+    def _fold_count(self, recipe: Recipe, work: float, alone: float) -> int:
         """Return how many further folds this work allows, or the estimated error needs."""
         first, enough = self._first, budget.FRESH_GAPS
         if not self._exploration.few_gaps:

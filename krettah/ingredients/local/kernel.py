@@ -237,6 +237,7 @@ def learn(
     places: Array | None = None,
     threads: int = 1,
     stopped: Callable[[], bool] = bool,
+    start: Spectrum | None = None,
 ) -> tuple[LocalKernel, Completed]:
     """Learn the kernel by stochastic EM, and return it with its fill.
 
@@ -252,6 +253,7 @@ def learn(
             Without them, series that move together share a block.
         threads: The most threads.
         stopped: Ends the rounds early once it returns true.
+        start: That of like data, for one series. It takes the place of the first estimate.
     """
     rule = ScalingRule(layout.centred, exponents=(1.0, 0.0), power=_power(data, layout))
     scaling, scaled = fit_scaling(data, rule, layout.grid, "float32")
@@ -269,7 +271,7 @@ def learn(
             at = places[blocks[chosen]]
             distances = np.linalg.norm(at[:, :, None] - at[:, None], axis=3)
         estimator = Estimator(batch.field.shape, distances)
-        spectrum = estimator.update(batch.field, 0)
+        spectrum = start or estimator.update(batch.field, 0)
         for done in range(1, schedule.rounds + 1):
             if stopped():
                 break
@@ -277,7 +279,7 @@ def learn(
                 batch.field, batch.gaps, schedule.draw_steps, _DRAW_TOLERANCE, rng
             )
             late = done > (1 - _AVERAGED_ROUNDS) * schedule.rounds
-            spectrum = estimator.update(batch.field, 0.5 if late else 0)
+            spectrum = estimator.update(batch.field, 0.5 if late and (done > 1 or not start) else 0)
         spectrum.field().condition(batch.field, batch.gaps, schedule.mean_steps, _MEAN_TOLERANCE)
         return spectrum, batch.trending
 
