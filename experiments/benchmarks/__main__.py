@@ -25,6 +25,8 @@ BENCHMARKS = {
     "steps": "speed.steps",
     "speed": "speed.run",
     "tables": "tables.run",
+    "cubes": "cubes.run",
+    "clouds": "cubes.real_clouds",
     "manifold": "manifold.run",
     "retractions": "manifold.retractions",
     "solvers": "solvers.run",

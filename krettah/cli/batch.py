@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from krettah.cli import routes
 from krettah.cli.console import Notes, plain_warnings
-from krettah.cli.filling import fill_file
 from krettah.cli.flags import with_flags
 from krettah.cli.outputs import output_paths
-from krettah.core.resources import MEMORY_VARIABLE
+from krettah.core.resources import MEMORY_VARIABLE, require_extra
 from krettah.formats.endings import split_ending
 
 _WRITTEN = ("report", "save_model", "checkpoint")
@@ -39,7 +39,9 @@ def _each(arguments: Namespace) -> list[Namespace]:
     result = []
     for path in inputs:
         output = folder.absolute() / path.relative_to(root)
-        own = Namespace(**vars(arguments) | {"input": str(path), "output": str(output)})
+        own = Namespace(
+            **vars(arguments) | {"input": str(path), "inputs": [str(path)], "output": str(output)}
+        )
         for name in (name for name in _WRITTEN if getattr(arguments, name)):
             setattr(own, name, f"{_stem(output)}_{Path(getattr(arguments, name)).name}")
         for name in (name for name in _READ if getattr(arguments, name)):
@@ -64,19 +66,16 @@ def _fill(arguments: Namespace) -> Outcome:
     with plain_warnings(aloud=False) as notes:
         try:
             Path(arguments.output).parent.mkdir(parents=True, exist_ok=True)
-            return fill_file(arguments, notes, resumed=True)[0], list(notes), True
+            return routes.fill(arguments, notes, resumed=True)[0], list(notes), True
         except Exception as error:  # whatever it is, the other files are still filled
             return with_flags(str(error)) or type(error).__name__, list(notes), False
 
 
 def _on_cluster(address: str, each: Sequence[Namespace]) -> Iterator[tuple[Namespace, Outcome]]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise ImportError("--dask needs the dask extra: pip install '.[dask]'") from None
-    with Client(address, set_as_default=False) as client:
+    distributed = require_extra("distributed", "dask", "--dask")
+    with distributed.Client(address, set_as_default=False) as client:
         futures = {client.submit(_fill, own, pure=False): own for own in each}
-        for future in as_completed(futures, loop=client.loop):
+        for future in distributed.as_completed(futures, loop=client.loop):
             failure = future.exception()  # such as a worker that was killed
             yield futures[future], (str(failure), [], False) if failure else future.result()
 
@@ -85,9 +84,8 @@ def run(arguments: Namespace, notes: Notes) -> int:
     each = _each(arguments)
     waiting, failed = [own for own in each if not _is_finished(own)], 0
     outcomes = ((own, _fill(own)) for own in waiting)
-    for own, (text, said, worked) in (
-        _on_cluster(arguments.dask, waiting) if arguments.dask else outcomes
-    ):
+    sent = arguments.dask and not arguments.tiles
+    for own, (text, said, worked) in _on_cluster(arguments.dask, waiting) if sent else outcomes:
         for note in said:
             notes.say(f"{own.input}: {note}")
         if worked:

@@ -28,7 +28,7 @@ from pymanopt_tt.linalg import Array
 _FIXED = ("ranks", "split", "n_kernels", "n_landmarks", "hadamard", "alpha", "max_iter")
 
 
-def _marked_gaps(arguments: Namespace, dataset: Dataset, notes: Notes) -> Iterator[Array]:
+def marked_gaps(arguments: Namespace, dataset: Dataset, notes: Notes) -> Iterator[Array]:
     values = dataset.values
     if arguments.mask:
         yield (gaps := ~read_mask(arguments.mask, arguments.mask_variable, dataset))
@@ -140,7 +140,7 @@ class Job:
         if arguments.time_axis is not None:
             dataset.time_axis = check_axis(arguments.time_axis, dataset.values.ndim, "--time-axis")
         brain = read_brain(arguments.brain_mask, dataset) if arguments.brain_mask else None
-        for gaps in _marked_gaps(arguments, dataset, notes):
+        for gaps in marked_gaps(arguments, dataset, notes):
             np.copyto(dataset.values, np.nan, where=gaps if brain is None else gaps & brain)
         edges = read_graph(arguments.graph) if arguments.graph else None
         return cls(arguments, dataset, edges, brain, saved)
@@ -243,6 +243,9 @@ class Job:
             callback=lambda record: advance(record["iteration"] / model.max_iter)
         )
 
+    def estimator(self, advance: Any = None) -> Any:
+        return self._finishing(self._estimator(advance))
+
     def labelled(self, values: Array) -> Any:
         """Return values of the box's shape as an estimator takes them."""
         labelled = self.dataset.labelled
@@ -253,7 +256,7 @@ class Job:
         if self.saved is not None:
             return self.saved, self._finishing(self.saved).transform(self.labelled(values))
         with progress_bar() as advance:
-            model = self._finishing(self._estimator(advance))
+            model = self.estimator(advance)
             options = {"domain": self.domain} if isinstance(model, Imputer) else {}
             return model, model.fit_transform(
                 self.labelled(values), checkpoint=checkpoint, **options

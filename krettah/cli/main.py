@@ -29,6 +29,7 @@ _EXAMPLES = {
   krettah impute march.csv -o filled.csv --interval 0.9 --save-model march.zip
   krettah impute april.csv -o filled.csv --model march.zip
   krettah impute sub-*/bold.nii.gz -o filled/ --brain-mask '{stem}_mask.nii.gz'
+  krettah impute scenes/ -o filled.zarr --tiles --effort fast --mark
 """,
     "evaluate": """examples:
   krettah evaluate counts.csv --period day
@@ -55,6 +56,13 @@ def _kinds(text: str) -> dict[str, str]:
     return {name.strip(): kind.strip() for name, _, kind in pairs}
 
 
+def _tiles(text: str) -> Any:
+    pairs = [each.partition("=") for each in _names(text)]
+    if text != "auto" and not all(name and size.strip().isdigit() for name, _, size in pairs):
+        raise argparse.ArgumentTypeError(f"give auto, or sizes such as y=200,x=200, not {text!r}")
+    return text if text == "auto" else {name.strip(): int(size) for name, _, size in pairs}
+
+
 def _group(parser: argparse.ArgumentParser, title: str) -> Any:
     return parser.add_argument_group(title).add_argument
 
@@ -66,7 +74,11 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("--mask-variable", metavar="NAME", help="the array to read from the mask's file")
     add("--censor", metavar="LIST", help="volumes to fill, from 0: like 3,17-19, or in a file")
     add("--brain-mask", metavar="FILE", help="a 3D mask; voxels where it is 0 are left alone")
-    add("--domain", metavar="VARIABLE", help="a mask in a NetCDF file, 0 where no value is wanted")
+    add(
+        "--domain",
+        metavar="NAME",
+        help="a cube's variable, or a GeoTIFF: 0 where nothing is wanted",
+    )
     add("--time-axis", type=int, metavar="N", help="counted from 0 (default: found from the data)")
     add("--graph", metavar="FILE", help="a TNTP network or an edge list, for flows on edges")
     add("--coordinates", metavar="FILE", help="a table of each sensor's name and coordinates")
@@ -209,11 +221,12 @@ def build_parser() -> argparse.ArgumentParser:
     impute.usage = "krettah impute INPUT [INPUT ...] -o OUTPUT [options]"
     evaluate.usage = "krettah evaluate INPUT [options]"
     add = impute.add_argument_group("what to write").add_argument
-    impute.add_argument("inputs", nargs="+", metavar="input", help=_FORMATS)
+    cubes = "; also .zarr, GeoTIFF, or a folder of scenes"
+    impute.add_argument("inputs", nargs="+", metavar="input", help=_FORMATS + cubes)
     evaluate.add_argument("input", help=_FORMATS)
     add("-o", "--output", required=True, help="the filled data; a folder for several inputs")
     add("--overwrite", action="store_true", help="replace files that exist")
-    add("--mark", action="store_true", help="add columns, or NetCDF variables, that mark the fills")
+    add("--mark", action="store_true", help="add columns or variables that mark the fills")
     add(
         "--interval",
         type=float,
@@ -226,9 +239,17 @@ def build_parser() -> argparse.ArgumentParser:
     add("--report", metavar="FILE", help="an HTML page of the gaps, the result and the settings")
     add("--save-model", metavar="FILE", help="the fitted model, for krettah.load")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    add = impute.add_argument_group("new data and many files").add_argument
+    add = impute.add_argument_group("new data, many files and large cubes").add_argument
     add("--model", metavar="FILE", help="fill with a model from --save-model, with no search")
-    add("--dask", metavar="ADDRESS", help="send the inputs to a Dask cluster that shares the disk")
+    add("--dask", metavar="ADDRESS", help="a Dask cluster that shares the disk, for files or tiles")
+    add(
+        "--tiles",
+        type=_tiles,
+        nargs="?",
+        const="auto",
+        metavar="DIM=N,DIM=N",
+        help="fill a cube in overlapping tiles (default: if it exceeds the memory limit)",
+    )
     _add_input(impute)
     evaluate.add_argument(
         "--hide", type=float, default=0.1, metavar="SHARE", help="of the entries (default: 0.1)"

@@ -51,13 +51,14 @@ def _steps(lines: Array) -> Array:
     return np.nan_to_num(np.diff(_latest(lines), axis=1))
 
 
-def _guess(values: Array, name: str, unit: str, time: Sequence[int]) -> str:
+def _guess(values: Array, name: str, unit: str, time: Sequence[int], part: bool) -> str:
     seen = values[~np.isnan(values)]
     if not len(seen):
         return "reading"
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     circular = _ANGLE.search(words) or _DEGREES.fullmatch(unit.lower())
-    if circular and _LEAST_SPAN * 360 < np.ptp(seen) <= 360 >= np.abs(seen).max():
+    wide = np.abs(seen).max() > 2 * np.pi if part else np.ptp(seen) > _LEAST_SPAN * 360
+    if circular and wide and max(np.ptp(seen), np.abs(seen).max()) <= 360:
         return "angle"
     if time and (steps := _steps(_lines(values, time))).min(initial=0) >= 0:
         rises = np.count_nonzero(steps, axis=1)
@@ -148,8 +149,11 @@ class Kinds:
     columns: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, source: Input, given: Any, time: Sequence[int]) -> "Kinds":
-        """Take the kinds that are given by name, and infer the others. ``time`` may be empty."""
+    def of(cls, source: Input, given: Any, time: Sequence[int], part: bool = False) -> "Kinds":
+        """Take the kinds that are given by name, and infer the others.
+
+        ``time`` may be empty. A ``part`` of the data need not show the whole range of an angle.
+        """
         known = source.columns
         if given is not None and not (
             isinstance(given, Mapping) and set(given.values()) <= {*KINDS}
@@ -167,7 +171,7 @@ class Kinds:
         found, dense, clock = cls(known.axis), data.dense(), time_of_day(source)
         for index, name in enumerate(known.names):
             values = dense[found._place(index)]
-            kind = given.get(name) or _guess(values, name, known.units.get(name, ""), time)
+            kind = given.get(name) or _guess(values, name, known.units.get(name, ""), time, part)
             if kind == "total" and not time:
                 raise ValueError(f"{name!r} can be a total only along a time. Name the time")
             if (facts := _facts(kind, values, time, clock)) or kind != "reading":

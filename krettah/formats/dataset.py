@@ -6,6 +6,8 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from krettah.core.containers import Labelled
 from krettah.core.resources import require_memory
 from krettah.tables.options import TableOptions
@@ -54,11 +56,26 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
 
 
+class TooLarge(MemoryError):
+    """A file's array cannot be filled in one piece."""
+
+
 def check_declared_size(path: Path, shape: Sequence[int], itemsize: int = 8) -> None:
     """Refuse, before reading it, an array that could not be filled within the memory limit."""
     shape = tuple(map(int, shape))
     what = f"{path} holds an array of shape {shape}. Filling it"
-    require_memory(_COPIES * itemsize * prod(shape), what, "Fill a part at a time")
+    try:
+        require_memory(_COPIES * itemsize * prod(shape), what, "Fill a part at a time")
+    except MemoryError as error:
+        raise TooLarge(error) from None
+
+
+def store(values: Any, sink: Any) -> None:
+    """Assign an array of NumPy or of Dask to something that takes boxes, in this thread."""
+    if isinstance(values, np.ndarray):
+        sink[tuple(slice(0, n) for n in values.shape)] = values
+    else:
+        values.store(sink, lock=False, scheduler="synchronous")
 
 
 def choose_variable(path: Path, shapes: Mapping[str, Sequence[int]], options: ReadOptions) -> str:

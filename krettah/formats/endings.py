@@ -30,6 +30,13 @@ _FORMATS = {  # module, reader, and the writer for data that came from another f
     ".xlsx": ("excel", "read_excel", "write_matrix"),
     ".parquet": ("parquet", "read_parquet", "write_matrix"),
 }
+_CUBES = {
+    ".zarr": "zarr",
+    ".nc": "netcdf",
+    **dict.fromkeys((".tif", ".tiff"), "geotiff"),
+    **dict.fromkeys((".dtseries.nii", ".ptseries.nii"), "cifti"),
+    **dict.fromkeys((".nii", ".nii.gz"), "nifti"),
+}
 _TABLES = ("delimited", "excel", "parquet")
 _EXTRAS = {"excel": "openpyxl", "parquet": "pyarrow", "netcdf": "netCDF4"}
 _TABLE_OPTIONS = (
@@ -44,16 +51,26 @@ _TABLE_OPTIONS = (
 )
 
 
+def cube_ending(path: PathLike) -> str:
+    """Return the ending of a format that can be read and written in parts; or nothing."""
+    text = str(path).rstrip("/")
+    return next((text[-len(each) :] for each in _CUBES if text.lower().endswith(each)), "")
+
+
+def cube_format(path: PathLike) -> str | None:
+    return _CUBES.get(cube_ending(path).lower())
+
+
 def split_ending(path: PathLike) -> tuple[str, str]:
     """Return a path without its format's ending, and that ending."""
     text = str(path)
     for ending in _FORMATS:
         if text.lower().endswith(ending):
             return text[: -len(ending)], text[-len(ending) :]
-    if text.lower().rstrip("/").endswith((".tif", ".tiff", ".zarr")):
+    if cube_format(path) in ("zarr", "geotiff"):
         raise ValueError(
-            f"{path} is in a format that is not read or written here. Convert it to NetCDF: open "
-            "it with xarray (and rioxarray, for GeoTIFF), and call to_netcdf"
+            f"{path} can only be an input or an output of krettah impute, beside Zarr, NetCDF or "
+            "GeoTIFF. Convert it to NetCDF with xarray"
         )
     endings = ", ".join(ending for ending in _FORMATS if not ending.endswith(".gz"))
     raise ValueError(

@@ -1,9 +1,9 @@
 """NetCDF files. A filled copy differs from the file only in the gaps."""
 
 import shutil
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -15,11 +15,19 @@ import pandas as pd
 from scipy import interpolate
 
 from krettah.core.containers import Columns, Labelled
-from krettah.core.resources import require_memory
-from krettah.formats.dataset import Dataset, ReadOptions, check_declared_size, choose_variable
+from krettah.core.resources import memory_limit
+from krettah.formats.dataset import (
+    Dataset,
+    ReadOptions,
+    check_declared_size,
+    choose_variable,
+    store,
+)
+from krettah.formats.packing import Packing, flag_attributes, history
 from pymanopt_tt.linalg import Array
 
 _BEYOND = 1 << 16  # bytes; the library reads a header in blocks, which may pass a short file's end
+_COPIES = 4  # of a classic file that must fit in memory, for its end to be checked exactly
 _QUANTIZING = "least_significant_digit", "digits_while_it_is_filled"
 
 
@@ -104,76 +112,29 @@ def _labels(variable: Any, size: int) -> Any:
     return pd.Index(given[0])
 
 
-def _own_type(variable: Any) -> Any:
-    kind = np.dtype(variable.dtype)
-    unsigned = kind.kind == "i" and str(getattr(variable, "_Unsigned", "")).lower() == "true"
-    return np.dtype(f"u{kind.itemsize}") if unsigned else kind
+def default_mark(dtype: np.dtype) -> Any:
+    """Return what the library stores where nothing was written. Bytes have no such value."""
+    return netCDF4.default_fillvals[dtype.str[1:]] if dtype.itemsize > 1 else None
 
 
-def _packed(variable: Any, values: Any) -> Any:
-    return (values - getattr(variable, "add_offset", 0)) / getattr(variable, "scale_factor", 1)
-
-
-def _valid_range(variable: Any) -> tuple[Any, Any]:
-    """Return it as stored. One of floats, on packed integers, is in unpacked units by custom."""
-    own = _own_type(variable)
-    low, high = (np.iinfo(own).min, np.iinfo(own).max) if own.kind in "iu" else (-np.inf, np.inf)
-    ends = [getattr(variable, name, None) for name in ("valid_min", "valid_max")]
-    for side, end in enumerate(getattr(variable, "valid_range", ends)):
-        if end is None or (end := np.asarray(end)).dtype.kind not in "iuf":
-            continue
-        if own.kind in "iu" and end.dtype.kind == "f":
-            side = side if getattr(variable, "scale_factor", 1) > 0 else 1 - side
-            end = np.round(_packed(variable, end.astype(float)))
-        elif end.dtype.itemsize == own.itemsize and own.kind == "u":
-            end = end.view(own)
-        low, high = (max(low, end.item()), high) if side == 0 else (low, min(high, end.item()))
-    return low, high
-
-
-def _marks(variable: Any) -> Array:
-    """Return the stored values that mean a gap. Bytes have none by default."""
-    kind, names = np.dtype(variable.dtype), variable.ncattrs()
-    default = [netCDF4.default_fillvals[kind.str[1:]]] * (
-        kind.itemsize > 1 and "_FillValue" not in names
-    )
-    given = [variable.getncattr(name) for name in ("_FillValue", "missing_value") if name in names]
-    marks = np.hstack([np.zeros(0, kind), *default, *(x for x in given if not isinstance(x, str))])
-    return marks.astype(kind) if kind.kind == "f" else marks
+def _packing(variable: Any) -> Packing:
+    variable.set_auto_maskandscale(False)
+    return Packing(kind := np.dtype(variable.dtype), variable.__dict__, default_mark(kind))
 
 
 def _unpacked(variable: Any) -> Array:
-    variable.set_auto_maskandscale(False)
-    stored, (low, high) = variable[:], _valid_range(variable)
-    raw = stored.astype(_own_type(variable))
-    scale, offset = (
-        getattr(variable, name, np.float32(k))
-        for k, name in ((1, "scale_factor"), (0, "add_offset"))
-    )
-    values = raw.astype(np.result_type(np.float32, raw, scale, offset)) * scale + offset
-    return np.where(np.isin(stored, _marks(variable)) | (raw < low) | (raw > high), np.nan, values)
+    return _packing(variable).unpacked(variable[:])
 
 
-def _storable(variable: Any, values: Array) -> Array:
-    """Return values as they are stored, within the variable's type and its valid range."""
-    raw, kind, own = (
-        _packed(variable, values.astype(float)),
-        np.dtype(variable.dtype),
-        _own_type(variable),
-    )
-    low, high = _valid_range(variable)
-    stored = np.clip(raw if own.kind == "f" else np.round(raw), low, high).astype(own)
-    for _ in _marks(variable) if own.kind != "f" else ():  # a gap's mark goes towards the middle
-        hits = np.isin(stored.astype(kind), _marks(variable))
-        stored[hits] = stored[hits] + np.where(stored[hits] > (int(low) + int(high)) / 2, -1, 1)
-    return stored.astype(kind)
-
-
-def _check_whole(path: Path, file: Any) -> None:
+def check_whole(path: Path, file: Any) -> None:
     """The library reads zeros beyond a classic file's end, so other bytes there show a cut."""
     if not file.data_model.startswith("NETCDF3"):
         return
-    require_memory(2 * path.stat().st_size, f"Reading {path}", "Fill a part at a time")
+    size = path.stat().st_size
+    if size < sum(own.size * own.dtype.itemsize for own in file.variables.values()):
+        raise OSError("it ends before its data does")
+    if _COPIES * size > memory_limit():  # only a cut shorter than the header is then missed
+        return
     with netCDF4.Dataset("copy", memory=path.read_bytes() + b"\x55" * _BEYOND) as longer:
         for name, own in file.variables.items():
             for variable in own, longer[name]:
@@ -203,46 +164,55 @@ def _domain(path: Path, variables: dict[str, Any], name: str, first: Any) -> Arr
     return np.expand_dims(wanted, [k for k in range(len(axes)) if k not in places])
 
 
-def _rename(path: Path, names: list[str], old: str, new: str) -> None:
+def _rename(path: Path, names: Iterable[str], old: str, new: str) -> None:
     with netCDF4.Dataset(path, "r+") as file:
         for variable in (_variables(file)[name] for name in names):
             if old in variable.ncattrs():
                 variable.renameAttribute(old, new)
 
 
-def _mark(variable: Any, gaps: Array) -> None:
-    """Add a flag variable, as the CF conventions have them."""
-    name = f"{variable.name}_filled"
-    flag = variable.group().createVariable(name, "i1", variable.dimensions, zlib=True)
-    flag.long_name = f"whether {variable.name} was filled in"
-    flag.flag_values, flag.flag_meanings, flag[:] = (
-        np.arange(2, dtype="i1"),
-        "not_filled filled",
-        gaps,
-    )
-    variable.ancillary_variables = f"{getattr(variable, 'ancillary_variables', '')} {name}".strip()
+class _Sink:
+    """Takes a variable's values, a box at a time, and stores those that are new."""
 
-
-def _write(
-    path: Path, names: list[str], before: Array, mark: bool, filled: Array, target: Path
-) -> None:
-    shutil.copyfile(path, target)
-    _rename(target, names, *_QUANTIZING)  # or the library would round the observed values too
-    with netCDF4.Dataset(target, "r+") as copy:
-        for name, old, new in zip(names, before, filled.reshape(before.shape), strict=True):
-            variable = _variables(copy)[name]
-            variable.set_auto_maskandscale(False)
-            stored, gaps = variable[:], np.isnan(old) & ~np.isnan(new)
-            stored[gaps] = _storable(variable, new[gaps])
-            variable[:] = stored
-            if mark:
-                _mark(variable, gaps)
+    def __init__(self, variable: Any, mark: bool) -> None:
+        self._variable, self._packing, self._flags = variable, _packing(variable), None
         if mark:
-            line = (
-                f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} krettah filled gaps in {', '.join(names)}"
+            name, chunks = f"{variable.name}_filled", variable.chunking()
+            self._flags = variable.group().createVariable(
+                name,
+                "i1",
+                variable.dimensions,
+                zlib=True,
+                chunksizes=chunks if isinstance(chunks, list) else None,
             )
-            copy.history = f"{getattr(copy, 'history', '')}\n{line}".strip()
-    _rename(target, names, *_QUANTIZING[::-1])
+            self._flags.setncatts(flag_attributes(variable.name))
+            variable.ancillary_variables = (
+                f"{getattr(variable, 'ancillary_variables', '')} {name}".strip()
+            )
+
+    def __setitem__(self, box: Any, values: Array) -> None:
+        stored = self._variable[box]
+        self._variable[box] = self._packing.merged(stored, values)
+        if self._flags is not None:
+            self._flags[box] = self._packing.changed(stored, values)
+
+
+def write_copy(path: Path, results: Mapping[str, Any], mark: bool, target: Path) -> None:
+    """Write a copy with some variables' new values, which are arrays of NumPy or of Dask."""
+    shutil.copyfile(path, target)
+    _rename(target, results, *_QUANTIZING)  # or the library would round the observed values too
+    with netCDF4.Dataset(target, "r+") as copy:
+        for name, values in results.items():
+            store(values, _Sink(_variables(copy)[name], mark))
+        if mark:
+            copy.history = history(getattr(copy, "history", ""), results)
+    _rename(target, results, *_QUANTIZING[::-1])
+
+
+def _write(path: Path, names: list[str], mark: bool, filled: Array, target: Path) -> None:
+    write_copy(
+        path, dict(zip(names, filled if len(names) > 1 else [filled], strict=True)), mark, target
+    )
 
 
 def read_netcdf(path: Path, options: ReadOptions) -> Dataset:
@@ -250,7 +220,7 @@ def read_netcdf(path: Path, options: ReadOptions) -> Dataset:
         names, variables = _chosen(path, file, options), _variables(file)
         first = variables[names[0]]
         check_declared_size(path, (len(names), *first.shape))
-        _check_whole(path, file)
+        check_whole(path, file)
         if options.mark and (taken := {f"{name}_filled" for name in names} & variables.keys()):
             raise ValueError(
                 f"{path} already has a variable {min(taken)!r}. Rename it, or drop `mark`"
@@ -268,9 +238,7 @@ def read_netcdf(path: Path, options: ReadOptions) -> Dataset:
         ]
         domain = _domain(path, variables, options.domain, first) if options.domain else None
         attributes = {name: variables[name].__dict__ for name in names}
-        step = abs(float(getattr(first, "scale_factor", 0))) * (
-            first.dtype.kind != "f" and len(names) == 1
-        )
+        step = _packing(first).step * (len(names) == 1)
         others = [
             name for name in _measured(variables) if name not in names and variables[name].ndim
         ]
@@ -278,7 +246,7 @@ def read_netcdf(path: Path, options: ReadOptions) -> Dataset:
     several = len(names) > 1
     labelled = Labelled(values, ["variable"] * several + dimensions, [names] * several + labels)
     labelled = replace(labelled, columns=Columns.of_variables(0 if several else None, attributes))
-    write = partial(_write, path, names, stacked, options.mark)
+    write = partial(_write, path, names, options.mark)
     note = (
         f"Filling: {', '.join(names)}."
         + f" Copied: {', '.join(others)}; see `variable`." * bool(others)

@@ -87,10 +87,6 @@ class Ingredient:
         state = self.fit(task, settings)
         return state, Fill(self.fill(task, state))
 
-    def borrow(self, task: Task, settings: Any, state: Any) -> tuple[Any, Fill]:
-        """Fit and fill one tile of a cube, with as much of another's state as holds for it."""
-        return self.fit_fill(task, settings)
-
     def fills(self, task: Task, states: Sequence[Any], weights: Sequence[float]) -> list[Fill]:
         """Return a fill for each state, or one for all if they are `averaged`."""
         return [Fill(self.fill(task, state)) for state in states]

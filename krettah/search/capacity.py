@@ -117,13 +117,14 @@ def from_below(climber: Climber) -> None:
         return
     plain = centred(unscaled(climber.current), False)
     plain = plain.with_kernel(0, smoothing=(0.0,) * len(plain.kernels[0].smoothing))
-    best, failures = None, 0
+    best, failures, ahead, before = None, 0, False, climber.spent
     for rank in policy.RANK_LADDER:
         rung = with_ranks(plain, task.shape, None if plain.merge_axes else rank, rank)
         if (
             task.control.stopped()
             or failures == policy.LADDER_PATIENCE
             or not climber.affords(rung)
+            or (not ahead and climber.spent - before > policy.LADDER_WORK)
         ):
             break
         earlier: Trial | None = trial if trial and trial.noise < policy.NO_SIGNAL else None

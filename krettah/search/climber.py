@@ -75,6 +75,10 @@ class Climber:
     def current(self) -> Specification:
         return self.best.specification
 
+    @property
+    def spent(self) -> float:
+        return sum(float(entry["work"]) for entry in self.log)
+
     def _fit(
         self,
         specification: Specification,

@@ -70,6 +70,7 @@ TOLERATED = 0.03  # of the squared error: the most that a lower rank may seem to
 ENTRIES_PER_PARAMETER = 10  # with fewer, ranks are raised from below,
 RANK_LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32)  # through these,
 LADDER_PATIENCE, RUNG_GAIN = 2, 0.97  # until so many in a row leave more of the error than this
+LADDER_WORK = 0.6  # for the rungs that are still behind the start; only large data comes to it
 STRIDE_STEPS, STRIDE_PATIENCE = (6, 60), 4
 LEAP = 0.9  # a fit that leaves less of the error than this is worth any work
 

@@ -24,10 +24,7 @@ Fits = Mapping[str, Sequence[Candidate]]
 
 @dataclass(frozen=True)
 class Recipe:
-    """What every fold repeats. Its candidates hold no fill, so that it is quick to send.
-
-    One that holds a state lends it to each fit, as far as its ingredient can `borrow`.
-    """
+    """What every fold repeats. Its candidates hold no fit, so that it is quick to send."""
 
     ingredients: Mapping[str, Ingredient]
     candidates: Fits
@@ -66,10 +63,7 @@ class Recipe:
 
 
 def refit(ingredient: Ingredient, task: Task, candidate: Candidate) -> Candidate:
-    if candidate.state is None:
-        state, fill = ingredient.fit_fill(task, candidate.settings)
-    else:
-        state, fill = ingredient.borrow(task, candidate.settings, candidate.state)
+    state, fill = ingredient.fit_fill(task, candidate.settings)
     return candidate._replace(state=state, fill=fill)
 
 

@@ -15,6 +15,7 @@ from krettah.tiles.tiling import Box
 from pymanopt_tt.linalg import Array
 
 _LONG = 16  # scenes; clouds may well hide a pixel in fewer
+_MAP = ("x", "y", "lon", "lat", "longitude", "latitude")  # a long third axis is taken for time
 _CHUNKING = ("chunks", "chunksizes", "preferred_chunks", "shards", "contiguous", "original_shape")
 
 
@@ -88,7 +89,9 @@ class Cube:
         if time_axis is None:
             dated = [k for k, own in enumerate(indexes) if isinstance(own, pd.DatetimeIndex)]
             named = [k for k, name in enumerate(names) if name.lower() == "time"]
-            time_axis = next((k for k in dated + named if shape[k] > 1), None)
+            others = [k for k, name in enumerate(names) if name.lower() not in _MAP]
+            scenes = [k for k in others if len(others) == len(names) - 2 == 1 and shape[k] >= _LONG]
+            time_axis = next((k for k in dated + named + scenes if shape[k] > 1), None)
         if time_axis is None:
             return cube
         time = cube.axis(time_axis, "time_axis")

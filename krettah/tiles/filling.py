@@ -3,8 +3,10 @@
 import hashlib
 import sys
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -149,20 +151,18 @@ def fill_tile(cube: Cube, box: Box, cell: Box, values: Array, job: Job) -> Fille
             f"{_where(names, cell, unknown)}. They stay missing"
         )
 
-    def place(index: Array) -> str:
+    def place(along: Sequence[int], index: Array) -> str:
         each = zip(names, box, index, strict=False)
-        return (
-            ", ".join(
-                f"{n} {part.start + i}"
-                for k, (n, part, i) in enumerate(each)
-                if k not in plan.axes.within
-            )
-            or "the series"
-        )
+        return ", ".join(
+            f"{n} {part.start + i}" for k, (n, part, i) in enumerate(each) if k not in along
+        ) or "the tile at " + _where(names, box, ~gaps)
 
-    if known.any():
+    if known.any() and plan.is_smooth:  # an image's rows are no series, so all pixels set the range
+        along = (
+            range(len(data.shape)) if cube.time is None and plan.axes.spatial else plan.axes.within
+        )
         notes += far_fills(
-            planes[0].reshape(data.shape), data, plan.axes.within, place, np.zeros(0)
+            planes[0].reshape(data.shape), data, along, partial(place, along), np.zeros(0)
         )
     for note in notes if job.aloud else ():
         _warn(note)

@@ -38,7 +38,6 @@ from krettah.tiles.tiling import Box, Index, Tiling
 from pymanopt_tt.linalg import Array
 
 _UNTILED = ("edges", "coordinates", "adjacency", "detection_limits", "description")
-_UNBLENDED = ("angle", "code", "total")  # an average of two such values need not be one
 # The arguments that change a tile. The others act on the blend, or on how the work is done.
 _IDENTITY = ("time_axis", "effort", "period", "max_gap", "leave_empty", "inside", "kinds")
 _SEED_FILE = "seed"
@@ -85,21 +84,19 @@ class TiledFit:
             folder.mkdir(exist_ok=True)
         seed, ingredients = _seed(options["random_state"], folder), selected(options["ingredients"])
         whole_time = options["max_gap"] is not None or options["inside"] or options["leave_empty"]
-        self.tiling, chosen = sample.choose(
+        self.tiling, chosen, depth = sample.choose(
             values, cube, options["tiles"], whole_time, effort.sample
         )
         boxes = list(map(self.tiling.tile, chosen))
         parts, arrays = list(map(cube.part, boxes)), dask.compute(*(values[box] for box in boxes))
         sources = list(map(Cube.source, parts, arrays))
         axes = self._axes(sources[0], options["period"], seed)
-        if cube.time is None and len(cube.shape) > 2:  # an image's rows are no series
-            self._cube = replace(cube, time=axes.time)
         if whole_time and self.tiling.counts[axes.along] > 1:
             raise ValueError(
                 "`max_gap`, `inside` and `leave_empty` need whole series. Name `time_axis`, and "
                 "do not cut it into tiles"
             )
-        kinds = Kinds.of(sources[0], options["kinds"], axes.within * axes.timed).named()
+        kinds = Kinds.of(sources[0], options["kinds"], axes.within * axes.timed, part=True).named()
         surveys = [
             surveyed(source, part.domain_of(source), axes, kinds)[0]
             for source, part in zip(sources, parts, strict=True)
@@ -120,7 +117,7 @@ class TiledFit:
             work, seconds, options["n_jobs"], prod(self.tiling.sides), Control()
         ) as workers:
             plan, self.scores, self.shares = learn_plan(
-                surveys, kinds, same_series, ingredients, effort, seed, workers
+                surveys, kinds, same_series, ingredients, effort.at_depth(depth), seed, workers
             )
         settings = [repr(options[name]) for name in _IDENTITY]
         identity = tokenize(
@@ -161,8 +158,7 @@ class TiledFit:
         self, tiles: Mapping[Index, Any], dtype: Any, chunks: Sequence[Index] | None = None
     ) -> Any:
         """Return the blend of lazy or finished tiles: the values, and their errors' sizes."""
-        smoothly = not set(self.job.plan.kinds.values()) & {*_UNBLENDED}
-        blend = partial(_blend, self.tiling, smoothly)
+        blend = partial(_blend, self.tiling, self.job.plan.is_smooth)
         return graph.mosaic(blend, tiles, self.tiling, chunks or self.tiling.chunks, dtype)
 
     def values(self, planes: Any, probability: float | None = None) -> Any:

@@ -12,9 +12,8 @@ from krettah.core.containers import Input
 from krettah.core.control import Control
 from krettah.core.kinds import Kinds
 from krettah.core.series import Levels
-from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate, best_mix
-from krettah.ingredients.protocol import Fill, Ingredient
+from krettah.ingredients.protocol import Ingredient
 from krettah.outliers import distrusted
 from krettah.stacking.combiner import Combiner, learn_combiner
 from krettah.stacking.evidence import Evidence
@@ -26,6 +25,8 @@ from krettah.stacking.recipe import Recipe, further_fold
 from krettah.stacking.survey import Holdout, Survey
 from pymanopt_tt.linalg import Array
 
+_SHALLOW, _MOST_FOR_DEPTH = 3, 16  # steps from a reading; and the most work, against theirs
+
 
 class Effort(NamedTuple):
     """Every tile pays for what is chosen, so each effort has its own bar.
@@ -33,22 +34,24 @@ class Effort(NamedTuple):
     Attributes:
         sample: The number of tiles that are learned from.
         least_gain: A fit is repeated on each tile only if it lowers the error by this share.
-        borrows: Whether tiles borrow what they can from the fit to the first.
-        work: That one ingredient may take on one tile.
+        work: That one ingredient may take, for each entry of a tile with shallow gaps.
         trees: Of the correction.
     """
 
     sample: int
     least_gain: float
-    borrows: bool
     work: float
     trees: int
 
+    def at_depth(self, depth: float) -> "Effort":
+        """Deep gaps take more steps to fill."""
+        return self._replace(work=self.work * float(np.clip(depth / _SHALLOW, 1, _MOST_FOR_DEPTH)))
+
 
 EFFORTS = {
-    "fast": Effort(4, 0.015, True, 3.0, 30),
-    "default": Effort(6, 0.004, False, 6.0, 60),
-    "thorough": Effort(12, 0.001, False, 24.0, 200),
+    "fast": Effort(4, 0.015, 1.2e-6, 30),
+    "default": Effort(6, 0.004, 4.8e-6, 60),
+    "thorough": Effort(12, 0.001, 2e-5, 200),
 }
 
 
@@ -67,6 +70,11 @@ class Plan:
     recipe: Recipe
     combiner: Combiner
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether an average of two of its values is such a value too."""
+        return {"angle", "code", "total"}.isdisjoint(self.kinds.values())
+
 
 def surveyed(
     source: Input, domain: Array | None, axes: Axes, kinds: Mapping[str, str]
@@ -81,14 +89,6 @@ def surveyed(
         data.subset(~wild), axes, domain, None, None, positive, True, source.flat, outliers
     )
     return survey, found
-
-
-def _for_tiles(ingredient: Ingredient, task: Task, fit: Candidate, effort: Effort) -> Candidate:
-    """Give a fit the work that a tile allows. A model of one tile is no start for another."""
-    if ingredient.standalone:
-        return fit._replace(state=None, fill=Fill.none())
-    settings = ingredient.last_settings(task, fit.settings, effort.work)
-    return Candidate(settings, fit.state if effort.borrows else None, Fill.none())
 
 
 def _worthwhile(exploration: Exploration, effort: Effort) -> Recipe:
@@ -107,7 +107,11 @@ def _worthwhile(exploration: Exploration, effort: Effort) -> Recipe:
     recipe, shares = Recipe.of(exploration, Control()), dict[str, float]()
     kept: dict[str, list[Candidate]] = {}
     for (name, k), share in zip(errors, best_mix(list(errors.values()))[1], strict=True):
-        fit = _for_tiles(ingredients[name], task, fits[name, k], effort)
+        fit, own = recipe.candidates[name][k], ingredients[name]
+        if not own.standalone:  # whose last fit would start from this tile's model
+            fit = fit._replace(
+                settings=own.last_settings(task, fit.settings, effort.work * task.data.size)
+            )
         kept.setdefault(name, []).append(fit._replace(weight=share + 1e-9))
         shares[name] = shares.get(name, 0.0) + float(share)
     return replace(recipe, candidates=kept, shares=shares)
@@ -116,7 +120,7 @@ def _worthwhile(exploration: Exploration, effort: Effort) -> Recipe:
 def _pooled(
     holdouts: Sequence[Holdout], folds: Sequence[Evidence]
 ) -> tuple[Evidence, Array, Array, Levels]:
-    """Return the evidence of several tiles, with weights, and the sizes and levels of all series."""
+    """Return the evidence of several tiles, with weights, and all series' sizes and levels."""
     surveys = [holdout.survey for holdout in holdouts]
     peak, count = max(own.levels.peak for own in surveys), len(surveys[0].levels.scale)
     ratios = [own.levels.peak / peak for own in surveys]
@@ -177,8 +181,7 @@ def learn_plan(
     exploration.run(lambda _: None)
     if not exploration.candidates or not exploration.first.mixes:
         raise ValueError("These tiles hold too little to learn from. Choose larger ones, or none")
-    # The first tile's fits have seen its other folds, so they lend only to other tiles.
-    recipe = _worthwhile(exploration, effort._replace(borrows=effort.borrows and bool(others)))
+    recipe = _worthwhile(exploration, effort)
     roles, sources = exploration.first.roles(ingredients), others or [first]
     del exploration
     holdouts = [next(sources[k % len(sources)]) for k in range(effort.sample - 1)]

@@ -94,8 +94,8 @@ def _looks(values: Any, cube: Cube, tiling: Tiling, count: int) -> dict[Index, _
 
 def choose(
     values: Any, cube: Cube, tiles: Any, whole_time: bool, count: int
-) -> tuple[Tiling, list[Index]]:
-    """Return the tiling, and up to so many tiles. The first is the one to search on."""
+) -> tuple[Tiling, list[Index], float]:
+    """Return the tiling, some tiles of which the first is to search on, and their gaps' depth."""
     tiling = _first_tiling(cube, tiles, whole_time)
     looks = _looks(values, cube, tiling, count)
     depth = max(own.depth for own in looks.values() if own.seen)
@@ -109,4 +109,4 @@ def choose(
         (i for i in usable if looks[i].seen >= _FULL * fullest), key=lambda i: looks[i].gaps
     )
     first = full[len(full) // 2]
-    return tiling, [first, *(index for index in usable if index != first)][:count]
+    return tiling, [first, *(index for index in usable if index != first)][:count], depth

@@ -1,7 +1,6 @@
 """The local kernel as an ingredient. Its state is a `LocalKernel`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from pymanopt_tt.linalg import Array
 Settings = tuple[Layout, Schedule]
 
 _DRAW_WORK = 2.0  # that a kernel learned for the draws alone may take
-_SPARED_ROUNDS, _SPARED_STEPS = 2, 11  # by a borrowed start, for the same error
 _LAYOUT = ("grid", "joined", "period", "centred", "placed")
 _SPECTRUM = ("lengths", "common", "own", "fine", "covariances")
 
@@ -38,27 +36,15 @@ class Local(Ingredient):
         layout, work = settings[0], max(self.work(task, settings), spare)
         return layout, affordable_schedule(layout, task.shape, work)
 
-    def fit_fill(
-        self, task: Task, settings: Settings, start: Spectrum | None = None
-    ) -> tuple[LocalKernel, Fill]:
+    def fit_fill(self, task: Task, settings: Settings) -> tuple[LocalKernel, Fill]:
         places = task.places if settings[0].placed else None
         if places is None and settings[0].placed:
             sizes = [task.shape[axis] for axis in task.axes.across]
             places = np.indices(sizes, np.float32).reshape(len(sizes), -1).T
-        means = task.seed, places, task.threads, task.control.stopped
-        kernel, completed = learn(task.data, *settings, *means, start)
+        stopped = task.control.stopped
+        kernel, completed = learn(task.data, *settings, task.seed, places, task.threads, stopped)
         task.control.tick(self.work(task, settings))
         return kernel, Fill(completed.at)
-
-    def borrow(self, task: Task, settings: Settings, state: LocalKernel) -> tuple[Any, Fill]:
-        """A spectrum over all the axes is a start for other places. A covariance of series is not."""
-        layout, schedule = settings
-        if layout.sizes(task.shape)[0] > 1:
-            return self.fit_fill(task, settings)
-        rounds, steps = schedule.rounds - _SPARED_ROUNDS, schedule.mean_steps - _SPARED_STEPS
-        shorter = replace(schedule, rounds=rounds, mean_steps=steps)
-        smooth = replace(state.spectrum, fine=np.ones_like(state.spectrum.fine))
-        return self.fit_fill(task, (layout, shorter), smooth)
 
     def fill(self, task: Task, state: LocalKernel) -> Values:
         return state.fill(task.data, SCHEDULES[0].mean_steps, task.threads).at

@@ -6,21 +6,17 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from krettah.core.observations import Observations, chunks
 from krettah.core.resources import map_threads
 from krettah.core.scaling import Scaling, ScalingRule, fit_scaling, look_up
-from krettah.ingredients.local.field import transform
 from krettah.ingredients.local.grouping import group
+from krettah.ingredients.local.guess import first_guess
 from krettah.ingredients.local.layout import Layout
 from krettah.ingredients.local.spectrum import Estimator, Spectrum
 from pymanopt_tt.linalg import Array
 
 _BATCH = 1 << 19  # entries solved for at once; a few such arrays stay in the cache
-_GUESS_WIDTHS = (64, 16, 4, 1)  # of the Gaussian windows whose means give the first guess
-_GUESS_PRIOR = 0.05  # the density below which a window's mean fades to zero
-_REPEAT_PRIOR = 0.3  # and the number of days below which their mean does
 _AVERAGED_ROUNDS = 0.4  # the last share of the rounds, whose draws are averaged
 _DRAW_TOLERANCE = 3e-3  # in standard deviations of a series
 _MEAN_TOLERANCE = 3e-4
@@ -116,34 +112,7 @@ class _Batch:
         self.field[self._inner] = series - self._plane
         self.gaps = np.isnan(self.field).astype(np.float32)
         np.nan_to_num(self.field, copy=False)
-        if repeats:
-            self._guess_about_mean_day(lengths)
-        else:
-            self._guess(lengths)
-
-    def _guess_about_mean_day(self, lengths: tuple[int, ...]) -> None:
-        """Start a lost day as the mean day, from which EM needs half the rounds."""
-        seen = 1 - self.gaps
-        counts = seen.sum(axis=1, keepdims=True) + _REPEAT_PRIOR
-        usual = self.field.sum(axis=1, keepdims=True) / counts
-        self.field -= usual * seen
-        self._guess(lengths)
-        self.field += usual
-
-    def _guess(self, lengths: tuple[int, ...]) -> None:
-        """Completed with local means, from wide windows to narrow ones."""
-        frequencies = [*map(fft.fftfreq, lengths[:-1]), fft.rfftfreq(lengths[-1])]
-        squared = np.asarray(sum(f**2 for f in np.ix_(*frequencies)), np.float32)
-        seen, guess = 1 - self.gaps, np.zeros_like(self.field)
-        density, axes = transform(seen), range(2, seen.ndim)
-        for width in _GUESS_WIDTHS:
-            window = np.exp(-np.minimum(2 * (np.pi * width) ** 2 * squared, 30))
-            sums, counts = (
-                fft.irfftn(x * window, lengths, axes, norm="ortho")
-                for x in (transform((self.field - guess) * seen), density)
-            )
-            guess += sums / (np.maximum(counts, 0) + _GUESS_PRIOR)
-        self.field += self.gaps * guess
+        self.field += self.gaps * first_guess(self.field, 1 - self.gaps, repeats)
 
     def series(self) -> Array:
         return self.field[self._inner] + self._plane
@@ -237,7 +206,6 @@ def learn(
     places: Array | None = None,
     threads: int = 1,
     stopped: Callable[[], bool] = bool,
-    start: Spectrum | None = None,
 ) -> tuple[LocalKernel, Completed]:
     """Learn the kernel by stochastic EM, and return it with its fill.
 
@@ -253,7 +221,6 @@ def learn(
             Without them, series that move together share a block.
         threads: The most threads.
         stopped: Ends the rounds early once it returns true.
-        start: That of like data, for one series. It takes the place of the first estimate.
     """
     rule = ScalingRule(layout.centred, exponents=(1.0, 0.0), power=_power(data, layout))
     scaling, scaled = fit_scaling(data, rule, layout.grid, "float32")
@@ -271,7 +238,7 @@ def learn(
             at = places[blocks[chosen]]
             distances = np.linalg.norm(at[:, :, None] - at[:, None], axis=3)
         estimator = Estimator(batch.field.shape, distances)
-        spectrum = start or estimator.update(batch.field, 0)
+        spectrum = estimator.update(batch.field, 0)
         for done in range(1, schedule.rounds + 1):
             if stopped():
                 break
@@ -279,7 +246,7 @@ def learn(
                 batch.field, batch.gaps, schedule.draw_steps, _DRAW_TOLERANCE, rng
             )
             late = done > (1 - _AVERAGED_ROUNDS) * schedule.rounds
-            spectrum = estimator.update(batch.field, 0.5 if late and (done > 1 or not start) else 0)
+            spectrum = estimator.update(batch.field, 0.5 if late else 0)
         spectrum.field().condition(batch.field, batch.gaps, schedule.mean_steps, _MEAN_TOLERANCE)
         return spectrum, batch.trending
 

@@ -1,0 +1,1 @@
+"""Files that are read and written in parts: Zarr, NetCDF, GeoTIFF, NIfTI and CIFTI."""
