@@ -725,6 +725,18 @@ class Imputer(Fitted):
         return summarize(self, details)
 
 
+def _in_tiles(imputer: Any, data: Any, mask: Any, **given: Any) -> Any:
+    """Fill a cube, or each variable of a Dataset that has the most dimensions."""
+    if not hasattr(data, "data_vars"):
+        return imputer.fit(data, mask=mask, **given)._tiled.results(data, mask, None, sized=False)[
+            0
+        ]
+    floats = {name: own for name, own in data.data_vars.items() if own.dtype.kind == "f"}
+    most = max((own.ndim for own in floats.values()), default=0)
+    cubes = {name: own for name, own in floats.items() if own.ndim == most}
+    return data.assign({n: _in_tiles(imputer, own, mask, **given) for n, own in cubes.items()})
+
+
 def impute(
     data: Any,
     mask: Any = None,
@@ -755,15 +767,8 @@ def impute(
     """
     given = {name: options.pop(name, None) for name in ("domain", "checkpoint")}
     imputer = Imputer(time_axis=time_axis, random_state=random_state, **options)
-    if imputer.tiles is not None and hasattr(data, "data_vars"):
-        gapped = {n: own for n, own in data.data_vars.items() if own.dtype.kind == "f" and own.ndim}
-        most = max((own.ndim for own in gapped.values()), default=0)
-        cubes = {name: own for name, own in gapped.items() if own.ndim == most}
-        return data.assign(
-            {n: imputer.fit_transform(own, mask=mask, **given) for n, own in cubes.items()}
-        )
     if imputer.tiles is not None:
-        return imputer.fit_transform(data, mask=mask, **given)
+        return _in_tiles(imputer, data, mask, **given)
     source = imputer._input(data, None, mask)
     if len(source.observations) == source.observations.size:
         whole = source.observations

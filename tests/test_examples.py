@@ -66,7 +66,10 @@ def test_three_solvers():
     "page",
     [
         "README.md",
-        *(f"docs/{n}.md" for n in ("api", "fmri", "manifold", "method", "solvers", "tables")),
+        *(
+            f"docs/{n}.md"
+            for n in ("api", "cubes", "fmri", "manifold", "method", "solvers", "tables")
+        ),
     ],
 )
 @pytest.mark.slow

@@ -1,13 +1,15 @@
 """The Dask cluster of a command, and following its tiles."""
 
+import ctypes
 import logging
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 from tqdm import tqdm
@@ -16,6 +18,19 @@ from krettah.core.checks import check_count
 from krettah.core.resources import memory_limit
 
 _WORKER_BYTES = 5e8  # its imports and a tile
+# Dask has the C library give freed memory back at once, and a tile then spends half its time on
+# getting it again.
+_WORKER_SETTINGS = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
+    "MALLOC_ARENA_MAX": 1,
+    "MALLOC_TRIM_THRESHOLD_": 1 << 26,
+    "MALLOC_MMAP_THRESHOLD_": 1 << 25,
+}
+_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ": _WORKER_SETTINGS,
+    "distributed.worker.profile.enabled": False,  # with no dashboard, nobody reads it
+    "distributed.admin.tick.interval": "500ms",
+}
 _CONNECT_SECONDS = 10
 _REPORTS = 10  # lines of progress, where there is no terminal
 
@@ -26,6 +41,7 @@ def connected(arguments: Namespace) -> Iterator[Any]:
     with ExitStack() as stack:
         if not (cluster := arguments.dask):
             count = max(min(CPU_COUNT, int(memory_limit() / _WORKER_BYTES)), 1)
+            stack.enter_context(dask.config.set(_SETTINGS))
             cluster = LocalCluster(
                 n_workers=count
                 if arguments.jobs in (None, -1)
@@ -39,6 +55,12 @@ def connected(arguments: Namespace) -> Iterator[Any]:
             )
             stack.enter_context(cluster)
         yield stack.enter_context(Client(cluster, timeout=_CONNECT_SECONDS))
+
+
+def release_memory() -> None:
+    """Give what this process has freed back to the system, where its C library keeps it."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_shared(client: Any, path: os.PathLike[str]) -> None:

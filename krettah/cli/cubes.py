@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -138,7 +138,7 @@ def _tiled(
     model: Imputer,
     arguments: Namespace,
     notes: Notes,
-    client: Any,
+    connect: Callable[[], Any],
     folder: Path,
 ) -> tuple[Results, str]:
     notes.say("Learning on a sample of tiles.")
@@ -147,9 +147,12 @@ def _tiled(
     )
     needed = 2 * array.dtype.itemsize * prod(fit.tiling.counts) * prod(fit.tiling.sides)
     check_room(folder / "tile", needed - sum(path.stat().st_size for path in folder.iterdir()))
-    cluster.check_shared(client, folder)
+    cluster.release_memory()
+    cluster.check_shared(client := connect(), folder)
     tiles = cluster.finished(
-        client, fit.tiles(array, aloud=False), f"Filling {array.name or ''}".strip()
+        client,
+        fit.tiles(array, aloud=False, sized=bool(arguments.interval)),
+        f"Filling {array.name or ''}".strip(),
     )
     said = [note for _, tile in sorted(tiles.items()) for note in tile.notes]
     for note in said[:_SHOWN_NOTES]:
@@ -215,13 +218,16 @@ def fill(arguments: Namespace, notes: Notes) -> tuple[str, int]:
             raise ValueError(
                 "Tiles have no --draws, and resume with no --checkpoint. Drop the flag"
             )
-        client = stack.enter_context(cluster.connected(arguments)) if arguments.tiles else None
+        # A cluster of our own starts after the learning, whose memory its workers then take over.
+        connect = cache(lambda: stack.enter_context(cluster.connected(arguments)))
+        if arguments.dask:
+            connect()
         results, lines = {}, []
         for k, name in enumerate(source.arrays):
             array, domain, model = _prepared(source, name, arguments, notes)
             if arguments.tiles:
                 results[name], line = _tiled(
-                    array, domain, model, arguments, notes, client, folder / f"tiles{k}"
+                    array, domain, model, arguments, notes, connect, folder / f"tiles{k}"
                 )
             else:
                 results[name], line = _whole(array, domain, model, arguments)

@@ -19,7 +19,8 @@ _ALIKE = 0.98  # neighbours must differ less than this times random pairs do, an
 _CHANCE_ORDER = 3.0  # standard errors over the pairs of indices, for an axis to be taken for time
 _SMOOTH = 0.6  # an axis whose neighbours differ less than this is a continuum, not repetitions
 _REPEATED = 1.25  # repetitions differ at most this times as much as other times of one series
-_SHARED_GAPS = 0.05  # of the chance that the neighbour of an entry is a gap
+_SHARED_GAPS = 0.05  # of `_lost_beside`: all indices are seen at once, as a scanner's voxels are
+_CLOUDED = 0.3  # and along an axis on which gaps are patches
 _OWN_LEVEL = 0.8  # centring must shrink neighbours' differences to this for levels to be rough
 
 
@@ -130,12 +131,19 @@ def _contrast(
     )
 
 
-def _share_gaps(data: Observations, chosen: Array, axis: int) -> bool:
-    """Say whether all indices of an axis are seen at the same times, as a scanner's voxels are."""
+def _lost_beside(data: Observations, chosen: Array, axis: int) -> float:
+    """Return the chance that an entry's neighbour is a gap, over that of any entry."""
     stride = prod(data.shape[axis + 1 :])
     inner = chosen[data.positions[chosen] // stride % data.shape[axis] < data.shape[axis] - 1]
     lost = 1 - len(_pairs(data, inner, axis, 1)[0]) / max(len(inner), 1)
-    return lost < _SHARED_GAPS * (1 - data.density)
+    return lost / (1 - data.density or np.nan)
+
+
+def _between_scenes(data: Observations, chosen: Array, ordered: list[int]) -> list[int]:
+    """Return the one ordered axis of a film along which the gaps are no patches."""
+    lost = {k: _lost_beside(data, chosen, k) for k in ordered if len(ordered) > 2}
+    apart = [k for k, own in lost.items() if not own < _CLOUDED]
+    return apart if len(apart) == 1 and lost[apart[0]] > 2 * _CLOUDED else []
 
 
 def _has_own_levels(data: Observations, chosen: Array, axes: Axes) -> bool:
@@ -165,7 +173,7 @@ def find_axes(
     """Compare neighbours with random pairs along each axis.
 
     Time, unless given, is the ordered axis along which neighbours differ least. In an image
-    series space is the more ordered, but time still has the smaller differences.
+    series space is the more ordered, but time has the smaller differences, or its own gaps.
 
     Args:
         data: The observed entries.
@@ -182,6 +190,7 @@ def find_axes(
     if time_axis is None:
         long = [k for k in ordered if shape[k] >= _SHORTEST_TIME and k != not_time]
         long = [k for k in long if samples in (None, k) and found[k].beyond_chance]
+        long = [k for k in _between_scenes(data, chosen, ordered) if k in long] or long
         time_axis = min(
             long, key=lambda k: found[k].near / found[k].far * found[k].near, default=None
         )
@@ -192,7 +201,7 @@ def find_axes(
             if k not in (time_axis, not_time, *named) and c.near > _SMOOTH * c.far
         ]
         repeated = [k for k in others if found[k].far < _REPEATED * found[time_axis].far]
-        repeated = [k for k in repeated if not _share_gaps(data, chosen, k)]
+        repeated = [k for k in repeated if not _lost_beside(data, chosen, k) < _SHARED_GAPS]
         cycle = min(repeated, key=lambda k: found[k].far, default=None)
     along = next(k for k in (time_axis, samples, int(np.argmax(shape))) if k is not None)
     ordered = [k for k in ordered if k != time_axis]

@@ -90,7 +90,8 @@ def far_fills(
         return []
     low, high = np.where(judged, low, 0), np.where(judged, high, 0)
     widths = np.maximum(high - low, _LEAST_WIDTH * np.abs(high))
-    widths = np.maximum(widths, spreads.reshape(widths.shape) if spreads.size == widths.size else 0)
+    if spreads.size in (1, widths.size):
+        widths = np.maximum(widths, spreads.reshape(widths.shape) if spreads.size > 1 else spreads)
     widths = np.where(widths > 0, widths, np.median(widths[judged]) or np.abs(high).max() or 1)
     most, least = (each.reduce(filled, axes, keepdims=True) for each in (np.fmax, np.fmin))
     beyond = np.where(judged, np.maximum(most - high, low - least) / widths, 0)

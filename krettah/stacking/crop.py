@@ -64,13 +64,20 @@ def crop(data: Observations, kept: list[Array]) -> Observations:
 
 def searched_crop(survey: Survey, work: float) -> Survey | None:
     """Return a smaller problem to search on, if the whole is too large for this work."""
-    data, graph, axes = survey.data, survey.graph, survey.axes
-    size, domain, places = (
-        max(_ENTRIES_PER_WORK * work, _SMALLEST_CROP),
+    size = max(_ENTRIES_PER_WORK * work, _SMALLEST_CROP)
+    return cropped(survey, size) if survey.data.size >= max(_CROP_FROM, 3 * size) else None
+
+
+def cropped(survey: Survey, size: float) -> Survey | None:
+    """Return a part of about so many entries, if one can stand for the whole."""
+    data, graph, axes, domain, places = (
+        survey.data,
+        survey.graph,
+        survey.axes,
         survey.domain,
         survey.places,
     )
-    if data.size < max(_CROP_FROM, 3 * size) or data.density < _SPARSEST:
+    if data.density < _SPARSEST:
         return None
     kept = choose_crop(data, size, {axes.time, graph.axis if graph else None}, axes.time)
     small = crop(data, kept)

@@ -53,6 +53,7 @@ class Job:
 
     Attributes:
         folder: Where tiles are kept, under a digest of their data and of ``identity``; or None.
+        sized: Whether the errors' sizes are wanted, which takes a third more time.
         aloud: Whether the notes are raised as warnings.
     """
 
@@ -60,11 +61,13 @@ class Job:
     open_gaps: OpenGaps
     folder: Path | None
     identity: str
+    sized: bool = True
     aloud: bool = True
 
 
-def _predicted(source: Input, domain: Array | None, plan: Plan, notes: list[str]) -> Array:
+def _predicted(source: Input, domain: Array | None, job: Job, notes: list[str]) -> Array:
     """Return a fill of every gap, and the sizes of its errors."""
+    plan = job.plan
     (survey, kinds), recipe = surveyed(source, domain, plan.axes, plan.kinds), plan.recipe
     data, axes = survey.data, plan.axes
     task = survey.task(data, recipe.seed, Control())
@@ -82,8 +85,8 @@ def _predicted(source: Input, domain: Array | None, plan: Plan, notes: list[str]
     positive = plan.non_negative and survey.non_negative
     stack = Stack(data.shape, recipe.parts(fits), 0, source.flat, positive, facts, plan.combiner)
     planes = np.zeros((2, *data.shape), data.values.dtype)
-    values = stack.mixed(task, planes[1], fits)
-    stack.mend(values, data, planes[1])
+    sizes = planes[1] if job.sized else None
+    stack.mend(values := stack.mixed(task, sizes, fits), data, sizes)
     clock = time_of_day(source) if kinds.columns else None
     planes[0] = kinds.respected(values, source.observations, axes.within * axes.timed, clock)
     return planes
@@ -107,7 +110,9 @@ def _kept(values: Array, cube: Cube, box: Box, job: Job) -> tuple[Path | None, A
     """Return a tile's file, and its planes if an earlier run has finished them."""
     if job.folder is None:
         return None, None
-    digest = hashlib.blake2b(f"{job.identity} {box} {values.dtype}".encode(), digest_size=12)
+    digest = hashlib.blake2b(
+        f"{job.identity} {job.sized} {box} {values.dtype}".encode(), digest_size=12
+    )
     digest.update(values.data)
     digest.update(b"" if cube.domain is None else cube.domain.data)
     digest.update(b"" if cube.labels is None else str(cube.labels.tolist()).encode())
@@ -138,7 +143,7 @@ def fill_tile(cube: Cube, box: Box, cell: Box, values: Array, job: Job) -> Fille
         planes = np.stack([values, np.zeros_like(values)])
         if known.any():
             with serial_blas():
-                found = _predicted(source, domain, plan, notes).reshape(planes.shape)
+                found = _predicted(source, domain, job, notes).reshape(planes.shape)
             found[1] = np.maximum(found[1], np.finfo(found.dtype).tiny)
             np.copyto(planes, found, where=known & ~np.isnan(found[0]))
         if path is not None:
@@ -161,8 +166,9 @@ def fill_tile(cube: Cube, box: Box, cell: Box, values: Array, job: Job) -> Fille
         along = (
             range(len(data.shape)) if cube.time is None and plan.axes.spatial else plan.axes.within
         )
+        filled, spread = planes[0].reshape(data.shape), np.std(data.values, dtype=float)
         notes += far_fills(
-            planes[0].reshape(data.shape), data, along, partial(place, along), np.zeros(0)
+            filled, data, along, partial(place, along), np.array([spread] * bool(plan.axes.spatial))
         )
     for note in notes if job.aloud else ():
         _warn(note)

@@ -85,7 +85,7 @@ class TiledFit:
         seed, ingredients = _seed(options["random_state"], folder), selected(options["ingredients"])
         whole_time = options["max_gap"] is not None or options["inside"] or options["leave_empty"]
         self.tiling, chosen, depth = sample.choose(
-            values, cube, options["tiles"], whole_time, effort.sample
+            values, cube, options["tiles"], whole_time, effort.sample + 1
         )
         boxes = list(map(self.tiling.tile, chosen))
         parts, arrays = list(map(cube.part, boxes)), dask.compute(*(values[box] for box in boxes))
@@ -135,7 +135,9 @@ class TiledFit:
         cut = axes.cycle is not None and self.tiling.counts[axes.cycle] > 1
         return replace(axes, cycle=None) if cut else axes
 
-    def tiles(self, data: Any, mask: Any = None, aloud: bool = True) -> dict[Index, Any]:
+    def tiles(
+        self, data: Any, mask: Any = None, aloud: bool = True, sized: bool = True
+    ) -> dict[Index, Any]:
         """Return a lazy `Filled` for each tile of the fitted cube, or of another like it."""
         values, tiling, cube = lazy_values(data, mask), self.tiling, self._cube
         other = Cube.of(data, cube.time if len(data.shape) == len(cube.shape) else None, None)
@@ -151,8 +153,10 @@ class TiledFit:
                 fill_tile, cube.part(tiling.tile(index)), tiling.tile(index), tiling.cell(index)
             )
 
-        name = f"fill-{tokenize(self._name, values.name, aloud)}"
-        return graph.map_tiles(task, values, tiling, replace(self.job, aloud=aloud), name)
+        name = f"fill-{tokenize(self._name, values.name, aloud, sized)}"
+        return graph.map_tiles(
+            task, values, tiling, replace(self.job, aloud=aloud, sized=sized), name
+        )
 
     def planes(
         self, tiles: Mapping[Index, Any], dtype: Any, chunks: Sequence[Index] | None = None
@@ -179,7 +183,12 @@ class TiledFit:
             result = da.clip(result, *self._bounds).astype(centre.dtype)
         return centre if result is centre else da.where(sizes > 0, result, centre)
 
-    def results(self, data: Any, mask: Any, *probabilities: float | None) -> list[Any]:
-        """Return `values` for each probability, in the type of the data."""
-        planes = self.planes(self.tiles(data, mask), lazy_values(data).dtype)
+    def results(
+        self, data: Any, mask: Any, *probabilities: float | None, sized: bool = True
+    ) -> list[Any]:
+        """Return `values` for each probability, in the type of the data.
+
+        Results that are all ``sized`` share their tiles, if they are computed together.
+        """
+        planes = self.planes(self.tiles(data, mask, sized=sized), lazy_values(data).dtype)
         return like(data, [self.values(planes, each) for each in probabilities])

@@ -15,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from krettah.tiles.tiling import Box, Index, Tiling, within
 from pymanopt_tt.linalg import Array
 
-_PANEL_BYTES = 128e6
+_PANEL_BYTES = 64e6
 _WASTE = 3  # chunks that hold this many times what is wanted of them are read again, not kept
 
 

@@ -12,10 +12,13 @@ from krettah.core.containers import Input
 from krettah.core.control import Control
 from krettah.core.kinds import Kinds
 from krettah.core.series import Levels
+from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate, best_mix
 from krettah.ingredients.protocol import Ingredient
 from krettah.outliers import distrusted
+from krettah.stacking.budget import total_work
 from krettah.stacking.combiner import Combiner, learn_combiner
+from krettah.stacking.crop import cropped
 from krettah.stacking.evidence import Evidence
 from krettah.stacking.exploring import Exploration, Progress, Workers
 from krettah.stacking.filling import warn_of_failure
@@ -32,13 +35,16 @@ class Effort(NamedTuple):
     """Every tile pays for what is chosen, so each effort has its own bar.
 
     Attributes:
-        sample: The number of tiles that are learned from.
-        least_gain: A fit is repeated on each tile only if it lowers the error by this share.
+        sample: The number of tiles on which the fits are weighted, beside the first.
+        searched: The entries of the first on which settings are searched.
+        least_gain: A fit, or the correction, is used only if it lowers the error by this share.
         work: That one ingredient may take, for each entry of a tile with shallow gaps.
         trees: Of the correction.
     """
 
+    name: str
     sample: int
+    searched: float
     least_gain: float
     work: float
     trees: int
@@ -49,9 +55,12 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(4, 0.015, 1.2e-6, 30),
-    "default": Effort(6, 0.004, 4.8e-6, 60),
-    "thorough": Effort(12, 0.001, 2e-5, 200),
+    each.name: each
+    for each in (
+        Effort("fast", 3, 3e5, 0.015, 1.2e-6, 30),
+        Effort("default", 6, 1.5e6, 0.004, 4.8e-6, 60),
+        Effort("thorough", 12, 4e6, 0.001, 2e-5, 200),
+    )
 }
 
 
@@ -91,7 +100,7 @@ def surveyed(
     return survey, found
 
 
-def _worthwhile(exploration: Exploration, effort: Effort) -> Recipe:
+def _worthwhile(exploration: Exploration, effort: Effort, tile: Task) -> Recipe:
     """Return what the search chose, less the fits that gain too little. Costly ones go first."""
     first, ingredients, found = exploration.first, exploration.ingredients, exploration.candidates
     task = first.tuning(exploration.seed, Control())
@@ -110,7 +119,7 @@ def _worthwhile(exploration: Exploration, effort: Effort) -> Recipe:
         fit, own = recipe.candidates[name][k], ingredients[name]
         if not own.standalone:  # whose last fit would start from this tile's model
             fit = fit._replace(
-                settings=own.last_settings(task, fit.settings, effort.work * task.data.size)
+                settings=own.last_settings(tile, fit.settings, effort.work * tile.data.size)
             )
         kept.setdefault(name, []).append(fit._replace(weight=share + 1e-9))
         shares[name] = shares.get(name, 0.0) + float(share)
@@ -176,15 +185,19 @@ def learn_plan(
     Returns:
         The plan, its errors on held-out entries, and each ingredient's share.
     """
-    first, *others = (own.holdouts(seed + k) for k, own in enumerate(surveys))
-    exploration = Exploration(next(first), ingredients, Progress(seed), workers)
+    large = surveys[0].data.size > 2 * effort.searched
+    searched = (cropped(surveys[0], effort.searched) if large else None) or surveys[0]
+    first, *others = (own.holdouts(seed + k) for k, own in enumerate([searched, *surveys[1:]]))
+    work = min(workers.work, total_work(searched.data, effort.name))
+    exploration = Exploration(next(first), ingredients, Progress(seed), replace(workers, work=work))
     exploration.run(lambda _: None)
     if not exploration.candidates or not exploration.first.mixes:
         raise ValueError("These tiles hold too little to learn from. Choose larger ones, or none")
-    recipe = _worthwhile(exploration, effort)
-    roles, sources = exploration.first.roles(ingredients), others or [first]
+    recipe = _worthwhile(exploration, effort, surveys[0].task(surveys[0].data, seed, Control()))
     del exploration
-    holdouts = [next(sources[k % len(sources)]) for k in range(effort.sample - 1)]
+    sources = others or [first if searched is surveys[0] else surveys[0].holdouts(seed + 1)]
+    holdouts = [next(sources[k % len(sources)]) for k in range(effort.sample)]
+    roles = holdouts[0].roles(ingredients)
     recipe, holdouts, folds = _folds(recipe, holdouts, workers)
     evidence, weights, sizes, levels = _pooled(holdouts, folds)
     evidence = replace(evidence, tuned=np.zeros(len(evidence), bool))
@@ -196,6 +209,8 @@ def learn_plan(
     combiner, mixture, mixed, errors = learn_combiner(
         alike, counted, roles, effort.trees, workers.parallel
     )
+    if counted @ errors**2 > (1 - effort.least_gain) ** 2 * (counted @ mixed**2):
+        combiner, errors = replace(combiner, corrections=[]), mixed
     recipe = replace(recipe, candidates=weighted(recipe.candidates, mixture))
     alone = errors_alone(mixture, alike, counted, roles) | {"mixture": mixed}
     means = iter(

@@ -131,8 +131,10 @@ def test_netcdf_files_with_their_own_packing_and_epoch(run, tmp_path, output):
 def test_the_files_land_mask_is_read_either_way_round(run, mask):
     dataset = sea().assign(mask=(("y", "x"), mask.astype("i1"))).copy(deep=True)
     dataset.sst[:, 20, 20] = np.nan
-    dataset.to_netcdf("in.nc")
-    run("in.nc", "-o", "out.nc", *TILES)
+    dataset["mask"] = dataset.mask.expand_dims(time=TIMES)
+    for name, part in ("a.nc", slice(0, 7)), ("b.nc", slice(7, 16)):
+        dataset.isel(time=part).to_netcdf(name)
+    run("a.nc", "b.nc", "-o", "out.nc", *TILES)
     filled = xr.load_dataset("out.nc").sst.values
     np.testing.assert_array_equal(np.isnan(filled), np.isnan(TRUTH))
     assert np.abs(filled - TRUTH)[:, 20, 20].mean() < 0.5

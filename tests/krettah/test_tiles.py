@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 
 import krettah
 from experiments.datasets.clouds import cube
+from krettah.core.axes import find_axes
+from krettah.core.observations import observe
 from krettah.tiles import graph
 from krettah.tiles.tiling import Tiling
 
@@ -209,3 +211,9 @@ def test_a_killed_worker_costs_only_its_tile(sea, tmp_path):
         killer.join()
     assert done == {path: path.stat().st_mtime_ns for path in done}
     xr.testing.assert_identical(filled, imputer.transform(array).compute())
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0)])
+def test_clouds_show_which_axis_of_a_bare_array_is_time(sea, order):
+    data = observe(sea[1].values.transpose(order))
+    assert find_axes(data, None, np.random.default_rng(0)).time == order.index(0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymanopt_tt.linalg import Array
 
-_ENTRIES = 4e6  # of a Dask chunk, unless one of the file's has more
+_ENTRIES = 2e6  # of a Dask chunk, unless one of the file's has more
 
 
 @contextmanager

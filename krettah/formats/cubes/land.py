@@ -13,10 +13,17 @@ _SEEN = 0.2  # of the best class' share of pixels with a reading; a class with l
 
 
 def _masks(file: File, array: Any) -> dict[str, Any]:
-    """Return the file's variables and coordinates that broadcast against an array."""
+    """Return the file's variables and coordinates that broadcast against an array.
+
+    If that runs over the times of many files, each is taken at the first.
+    """
     others = {str(name): own for name, own in array.coords.items() if own.chunks}
     found = others | {name: own for name, own in file.variables.items() if own.name != array.name}
-    return {name: own for name, own in found.items() if own.sizes.items() <= array.sizes.items()}
+    return {
+        name: own.isel({dim: 0 for dim, n in own.sizes.items() if n != array.sizes[dim]}, drop=True)
+        for name, own in found.items()
+        if set(own.dims) <= set(array.dims)
+    }
 
 
 def named(file: File, array: Any, name: str) -> Any:

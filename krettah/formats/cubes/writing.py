@@ -121,11 +121,11 @@ def _write_one(series: Series, results: Mapping[str, Any], mark: bool, target: P
         for path, dataset in _groups(series, results, mark, kind).items():
             dataset = _encoded(dataset, kind, first.kind == kind, joined)
             place = {"mode": "w" if path == "/" else "a", "group": path.strip("/") or None}
-            if kind == "zarr":
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Consolidated metadata|The data type|endian-ness")
+                if kind == "zarr":
                     dataset.to_zarr(target, zarr_format=version, consolidated=True, **place)
-            else:
+                    continue
                 with dask.config.set(scheduler="synchronous"):
                     dataset.to_netcdf(target, engine="netcdf4", **place)
 
