@@ -34,6 +34,7 @@ from krettah.core.observations import Observations, observe
 from krettah.core.places import series_places
 from krettah.core.recognition import Recognition, digest
 from krettah.core.resources import require_extra, serial_blas
+from krettah.core.strays import find_strays
 from krettah.core.task import Graph
 from krettah.estimator import KReTTaH
 from krettah.ingredients.low_rank.members import Member
@@ -328,6 +329,8 @@ class Imputer(Fitted):
         if dense and (wild := distrusted(data, axes, seed)).any():
             outliers, data = data.positions[wild], data.subset(~wild)
         axes = find(data) if len(outliers) else axes
+        if dense and graph is None:
+            axes = replace(axes, strays=find_strays(data, axes))
         places = series_places(source, axes, self.coordinates, self.adjacency)
         # Gaps that the stack does not fill leave the domain, so that no held-out gap copies them.
         if self._leaves_gaps:

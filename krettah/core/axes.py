@@ -38,6 +38,7 @@ class Axes:
         periods: In steps of time, shortest first.
         own_levels: Whether each series has a level that its neighbours do not tell.
         shared: The axes, among several that tell series apart, all along which many gaps run.
+        strays: The series that a model of shared patterns must leave out.
     """
 
     order: int
@@ -49,6 +50,7 @@ class Axes:
     periods: tuple[int, ...] = ()
     own_levels: bool = True
     shared: tuple[int, ...] = ()
+    strays: tuple[int, ...] = ()
 
     @property
     def time(self) -> int | None:
@@ -81,6 +83,9 @@ class Axes:
     def locate(self, positions: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Return the row and the column of flat positions in that matrix."""
         return regroup(positions, shape, self.across), regroup(positions, shape, self.within)
+
+    def is_stray(self, positions: Array, shape: tuple[int, ...]) -> Array:
+        return np.isin(regroup(positions, shape, self.across), self.strays)
 
 
 class _Contrast(NamedTuple):

@@ -23,6 +23,8 @@ _LARGEST_MASK = 1 << 28
 _SPARSEST = 1e-3  # below this density all gaps are one, and the entries count as scattered
 _SHARED = 0.9  # an outage takes at least this share of the series that are usually seen
 _CHANCE = 1e-3  # a pattern that scattered gaps would show more often than this is no pattern
+_TRACKED, _UNBROKEN = 1 / 3, 0.6  # the most density of tracks, and their least correlation
+_FUSED = 0.5  # of the entries may lie in tracks that touch so many others as to exceed a fold
 _ROUNDS = 40
 _OWN_SERIES = 0.75  # of the copies stay in their original's series; the others serve new data
 _FEW_OUTAGES = 8  # chance would leave so few out of most folds, so each fold is given one,
@@ -185,6 +187,31 @@ def _real_gaps(data: Observations, axes: Axes, wanted: Array, most: float) -> _P
     return None if labels is None else _Pieces(labels, outages, axes, most)
 
 
+def _tracks(data: Observations, axes: Axes, most: float) -> Array | None:
+    """Number each entry by its track, if a field is seen only along many, as by probes.
+
+    A copy of a gap would leave the rest of its track, which tells more than real gaps are told.
+    """
+    if not (axes.spatial and _SPARSEST < data.density < _TRACKED and data.size <= _LARGEST_MASK):
+        return None
+    seen = data.mask()
+    if not any(gap_correlation(seen, np.array(True), k) > _UNBROKEN for k in axes.spatial):
+        return None
+    field = (*axes.spatial, axes.along)
+    structure = np.zeros([3] * seen.ndim, bool)
+    structure[tuple(slice(None) if k in field else 1 for k in range(seen.ndim))] = True
+    numbers = ndimage.label(seen, structure)[0].reshape(-1)[data.positions] - 1
+    return numbers if np.mean(np.bincount(numbers)[numbers] > most) < _FUSED else None
+
+
+def _some_tracks(tracks: Array, fresh: Array, size: int, rng: np.random.Generator) -> Array | None:
+    """Return the same as `_copied`, for whole tracks that no fold has scored."""
+    sizes = np.bincount(tracks, fresh)
+    order = rng.permutation(np.flatnonzero((sizes > 0) & (sizes <= size)))
+    taken = order[np.cumsum(sizes[order]) - sizes[order] / 2 <= size]
+    return np.where(np.isin(tracks, taken), tracks, -1) if len(taken) else None
+
+
 def _entries(data: Observations, positions: Array, gaps: Array) -> tuple[Array, Array]:
     """Return the observed entries at some positions, each with the largest gap that it is in."""
     order = np.argsort(-np.bincount(gaps)[gaps], kind="stable")
@@ -249,13 +276,15 @@ def folds(data: Observations, axes: Axes, wanted: Array, share: float, seed: int
     """
     size = min(max(round(share * len(data)), 1), len(data) - 1)
     largest = min(_LARGE_GAP_SHARE * size, len(data) / 3)
-    pieces = _real_gaps(data, axes, wanted, max(largest, size))
+    tracks = _tracks(data, axes, size)
+    pieces = _real_gaps(data, axes, wanted, max(largest, size)) if tracks is None else None
     if pieces is not None:
         size = int(max(size, min(pieces.largest, largest)))
     fresh = np.ones(len(data), bool)
     for number in count():
         rng = np.random.default_rng([seed, number])
         gap_of = None if pieces is None else _copied(data, pieces, size, rng)
+        gap_of = gap_of if tracks is None else _some_tracks(tracks, fresh, size, rng)
         if gap_of is None:
             chosen = rng.choice(np.flatnonzero(fresh), min(size, fresh.sum()), replace=False)
             gap_of = np.full(len(data), -1, np.int32)

@@ -58,6 +58,11 @@ class Task:
     def time_axis(self) -> int | None:
         return self.axes.time
 
+    def related(self) -> Observations:
+        """Return the data without its stray series."""
+        data, axes = self.data, self.axes
+        return data.subset(~axes.is_stray(data.positions, data.shape)) if axes.strays else data
+
     def array(self) -> Array:
         """Return a new array of the data, with NaN in its gaps."""
         return self.data.dense()[:, 0] if self.flat else self.data.dense()

@@ -8,11 +8,12 @@ from krettah.core.task import Task
 from krettah.ingredients.series import OnSeries, State, bridge, runs
 from pymanopt_tt.linalg import Array
 
-_MARGINS = (24, 96)  # steps compared on each side of a gap; the two settings
+_MARGINS = (16, 40, 96)  # steps compared on each side of a gap; two neighbours are averaged
 _TAPS = 12  # means into which a margin is gathered
 _LEVEL_WEIGHT = 0.1  # of a difference in level, against one in shape
-_ANALOGUES = 12
-_CANDIDATES = 200  # the nearest places, among which those are picked apart from each other
+_ANALOGUES = 16
+_CANDIDATES = 300  # the nearest places, among which those are picked apart from each other
+_RIDGE = 3.0  # on an analogue's weight, times its squared distance
 _LEAST_SEEN = 0.7  # of an analogue of the gap itself
 _MARGINS_NEEDED = 20
 _BATCH = 1 << 21  # distances held at once
@@ -45,6 +46,18 @@ def _apart(places: Array, least: int) -> Array:
     return np.array(kept)
 
 
+def _weights(differences: Array) -> Array:
+    """Return the weights under which the analogues' surroundings add up to the gap's.
+
+    The further an analogue is, the more its weight is held back.
+    """
+    gram = differences @ differences.T
+    sizes = np.diagonal(gram) + 1e-9
+    penalties = _RIDGE * sizes**2 / np.median(sizes)
+    weights = np.linalg.solve(gram + np.diag(penalties), np.ones(len(gram)))
+    return weights / weights.sum()
+
+
 def _fill(matrix: Array, margin: int) -> Array:
     gaps, steps = np.isnan(matrix), np.arange(len(matrix))
     lines = [
@@ -72,10 +85,11 @@ def _fill(matrix: Array, margin: int) -> Array:
             if not len(places := places[np.isfinite(total[places])]):
                 continue
             places = places[_apart(places, max(min(length, margin) // 4, 1))]
-            sizes = np.maximum(total[places], 0) + 1e-9
-            weights = np.exp(-sizes / np.median(sizes)) / np.sqrt(sizes)
+            sides = [(before[places] - before[first]) * (first > 0)]
+            sides += [(after[places + length] - after[stop]) * (stop < len(matrix))]
+            weights = _weights(np.hstack(sides).astype(float))
             stretches = edged[1][:, own][places[:, None] + np.arange(length + 2)]
-            mean = np.tensordot(weights / weights.sum(), stretches, 1)
+            mean = np.tensordot(weights, stretches, 1)
             spread = np.sum((stretches - mean) ** 2, axis=(0, 1)) + 1e-12
             change = np.sum(np.diff(stretches - mean, axis=1) ** 2, axis=(0, 1))
             memory = np.clip(1 - change / spread / 2, 0, 0.9999)
@@ -87,8 +101,12 @@ def _fill(matrix: Array, margin: int) -> Array:
     return result
 
 
+def _averaged(matrix: Array, margins: Sequence[int]) -> Array:
+    return np.mean([_fill(matrix, margin) for margin in margins], axis=0)
+
+
 class Analogues(OnSeries):
-    """Its settings are the margin. It keeps nothing of the data, so new data is its own library."""
+    """Its settings are some margins. It keeps no data, so new data is its own library."""
 
     purpose = "copies stretches whose surroundings look like the gap's"
     most_series = 16
@@ -96,20 +114,22 @@ class Analogues(OnSeries):
     def applies(self, task: Task) -> bool:
         return super().applies(task) and task.axes.timed
 
-    def candidates(self, task: Task) -> Sequence[int]:
+    def candidates(self, task: Task) -> Sequence[list[int]]:
         length = task.axes.matrix_shape(task.shape)[1]
-        return [margin for margin in _MARGINS if _MARGINS_NEEDED * margin <= length][::-1]
+        margins = [margin for margin in _MARGINS if _MARGINS_NEEDED * margin <= length]
+        return [margins[-2:]] * bool(margins) + [margins[:1]] * (len(margins) > 1)
 
-    def work(self, task: Task, settings: int) -> float:
+    def work(self, task: Task, settings: list[int]) -> float:
         gaps = ~task.axes.as_matrix(task.data.mask()).T
-        count = len(np.unique(np.column_stack(runs(gaps)[1:]), axis=0))
+        count = len(np.unique(np.column_stack(runs(gaps)[1:]), axis=0)) * len(settings)
         return count * (
             _GAP_WORK + len(gaps) * (_DISTANCE_WORK + _TAP_WORK * _TAPS * gaps.shape[1])
         )
 
-    def learn(self, matrix: Array, task: Task, settings: int) -> tuple[State, Array]:
-        return {"margin": settings}, _fill(matrix, settings)
+    def learn(self, matrix: Array, task: Task, settings: list[int]) -> tuple[State, Array]:
+        return {"margin": settings}, _averaged(matrix, settings)
 
     def complete(self, matrix: Array, task: Task, state: State) -> Array:
-        enough = len(matrix) >= _MARGINS_NEEDED * state["margin"] / 4
-        return _fill(matrix, state["margin"]) if enough else matrix
+        margins = np.atleast_1d(state["margin"]).tolist()
+        enough = len(matrix) >= _MARGINS_NEEDED * max(margins) / 4
+        return _averaged(matrix, margins) if enough else matrix

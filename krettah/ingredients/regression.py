@@ -7,11 +7,15 @@ import numpy as np
 
 from krettah.core.task import Task
 from krettah.ingredients.autoregression import Autoregression, Gaps, envelope, learn
-from krettah.ingredients.series import OnSeries, State, bridged
+from krettah.ingredients.series import OnSeries, State, as_columns, bridged, levels
 from pymanopt_tt.linalg import Array
+
+Settings = tuple[int, bool]
 
 _ROUNDS = 12
 _CHAINED_RIDGES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)  # for each observed row
+_FURTHER_RIDGES = (3e-5, 1e-5)  # in one unit, which is that of the largest series
+_ONE_UNIT = (4, 300)  # spreads whose ratio is below are alike anyway; above, their units differ
 _ORDERS = (2, 12, 36)  # each cut to leave enough times for every term
 _TIMES_PER_TERM = 6
 _MOST_TERMS = 300
@@ -21,7 +25,7 @@ _GAP_WORK, _TIME_WORK, _EIGEN_WORK, _CALLS = 1.2e-10, 5e-11, 6e-10, 2e-3
 _ENVELOPE_WORK, _LAG_WORK = 1.2e-8, 6e-9
 
 
-def first_guess(matrix: Array, timed: bool) -> Array:
+def first_guess(matrix: Array, timed: bool, ridges: Sequence[float] = _CHAINED_RIDGES) -> Array:
     """Return the matrix completed by chained regressions, under a ridge that falls.
 
     Each regression learns only from the rows in which its series was observed. EM also learns from
@@ -37,7 +41,7 @@ def first_guess(matrix: Array, timed: bool) -> Array:
     )  # rows with the first, not the second
     variances = np.zeros(len(identity))
     missing = {k: np.flatnonzero(gaps[:, k]) for k in np.flatnonzero(gaps.any(axis=0))}
-    for ridge in _CHAINED_RIDGES:
+    for ridge in ridges:
         for k, own in missing.items():
             rows = guess.take(own, axis=0)
             seen = products - rows.T @ rows
@@ -52,30 +56,43 @@ def first_guess(matrix: Array, timed: bool) -> Array:
 
 
 class Regression(OnSeries):
-    """Its settings are the order of a vector autoregression."""
+    """Its settings are the order of a vector autoregression, and whether the series have one unit.
+
+    If they have, the start leans more on those that vary more, as parts of one body do.
+    """
 
     purpose = "finds linear relations between the series, also where one leads another"
     most_series = 200
 
-    def candidates(self, task: Task) -> Sequence[int]:
+    def candidates(self, task: Task) -> Sequence[Settings]:
         count, length = task.axes.matrix_shape(task.shape)
         most = min(length // _TIMES_PER_TERM, _MOST_TERMS) // count
         orders = sorted({min(order, most) for order in _ORDERS} - {0}) if task.axes.timed else []
-        return [0] * (count > 1) + orders
+        plain = [(order, False) for order in [0] * (count > 1) + orders]
+        low, high = np.quantile(levels(as_columns(task))[2], [0.05, 0.95])
+        shared = [((*orders, 0)[0], True)] * bool(_ONE_UNIT[0] * low < high < _ONE_UNIT[1] * low)
+        return plain[:2] + shared + plain[2:]
 
-    def work(self, task: Task, settings: int) -> float:
-        count, length = task.axes.matrix_shape(task.shape)
-        if (key := ("envelope", settings)) not in task.cache:
-            widths = np.diff(envelope(~task.axes.as_matrix(task.data.mask()).T, settings)[3])
+    def work(self, task: Task, settings: Settings) -> float:
+        (count, length), order = task.axes.matrix_shape(task.shape), settings[0]
+        if (key := ("envelope", order)) not in task.cache:
+            widths = np.diff(envelope(~task.axes.as_matrix(task.data.mask()).T, order)[3])
             task.cache[key] = _GAP_WORK * np.sum(widths**2.0) + _ENVELOPE_WORK * widths.sum()
-        terms = (settings + 1) * count
+        terms = (order + 1) * count
         dense = length * terms * (_TIME_WORK * terms + _LAG_WORK) + _EIGEN_WORK * terms**3
         start = _GAP_WORK * len(_CHAINED_RIDGES) * (task.data.size - len(task.data)) * count**2
         return float((_ROUNDS + 3) * (task.cache[key] + dense + _CALLS) + start / 2)
 
-    def learn(self, matrix: Array, task: Task, settings: int) -> tuple[State, Array]:
-        start = first_guess(matrix, task.axes.timed)
-        model = learn(matrix, settings, _ROUNDS, task.seed, start)
+    def learn(self, matrix: Array, task: Task, settings: Settings) -> tuple[State, Array]:
+        (order, shared), timed = settings, task.axes.timed
+        if shared:
+            counts, _, spreads = levels(as_columns(task))
+            sizes = spreads[counts > 0] / spreads[counts > 0].max()
+            sizes = np.maximum(sizes / np.sqrt(np.mean(sizes**2)), 1 / _ONE_UNIT[1])
+            start = first_guess(matrix * sizes, timed, _CHAINED_RIDGES + _FURTHER_RIDGES) / sizes
+        else:
+            start = first_guess(matrix, timed)
+        model = learn(matrix, order, _ROUNDS, task.seed, start)
         return model._asdict(), Gaps(model, matrix).completed()
 
     def _gaps(self, matrix: Array, state: State) -> Gaps:

@@ -6,10 +6,13 @@ import numpy as np
 from scipy import fft, ndimage
 
 from krettah.core.task import Task
+from krettah.ingredients import evolving
 from krettah.ingredients.autoregression import Gaps, learn
 from krettah.ingredients.protocol import Fill
 from krettah.ingredients.series import OnSeries, State, as_columns, bridged, levels
 from pymanopt_tt.linalg import Array
+
+Settings = tuple[bool, bool]
 
 _MOST_LINES = 12
 _FEWEST_CYCLES = 3
@@ -85,7 +88,10 @@ def _columns(task: Task, logarithms: bool) -> tuple[Array, Array, Array]:
 
 
 class Seasons(OnSeries):
-    """Its settings say whether it works on logarithms. New data keeps the frequencies alone."""
+    """Its settings say whether it works on logarithms, and whether its parts are `evolving`.
+
+    New data keeps the frequencies alone.
+    """
 
     purpose = "follows a trend and regular cycles, such as seasons and tides"
     most_series = 12
@@ -93,24 +99,36 @@ class Seasons(OnSeries):
     def applies(self, task: Task) -> bool:
         return super().applies(task) and task.axes.timed
 
-    def candidates(self, task: Task) -> Sequence[bool]:
-        return [True, False] if task.data.values.min() > 0 else [False]
+    def candidates(self, task: Task) -> Sequence[Settings]:
+        short = task.axes.matrix_shape(task.shape)[1] <= evolving.LONGEST
+        scales = [True, False] if task.data.values.min() > 0 else [False]
+        return [(scale, kind) for kind in [True] * short + [False] for scale in scales]
 
-    def work(self, task: Task, settings: bool) -> float:
+    def work(self, task: Task, settings: Settings) -> float:
         count, length = task.axes.matrix_shape(task.shape)
-        return count * _MOST_LINES * (_CALLS + _LINE_WORK * length)
+        lines = _MOST_LINES * (_CALLS + _LINE_WORK * length)
+        return count * (evolving.work(length) if settings[1] else lines)
 
-    def fit_fill(self, task: Task, settings: bool) -> tuple[State, Fill]:
-        series = _columns(task, settings)[0].T
-        lines = [_lines(each, task.axes.periods) for each in series]
+    def fit_fill(self, task: Task, settings: Settings) -> tuple[State, Fill]:
+        logarithms, evolves = settings
+        series = _columns(task, logarithms)[0].T
+        state = {
+            "logarithms": logarithms,
+            "frequencies": [_lines(x, task.axes.periods) for x in series],
+        }
+        if evolves:
+            days = [task.shape[task.axes.along]] * (task.axes.cycle is not None)
+            state["period"] = (*days, *task.axes.periods, 1)[0]
         task.control.tick(self.work(task, settings))
-        state = {"logarithms": settings, "frequencies": lines}
         return state, Fill(self.fill(task, state))
 
     def fill(self, task: Task, state: State) -> Array:
         matrix, mean, spread = _columns(task, state["logarithms"])
-        pairs = zip(matrix.T, state["frequencies"], strict=True)
-        filled = np.array([_fill(series, own, task.seed) for series, own in pairs])
+        if state.get("period") and len(matrix) <= evolving.LONGEST:
+            filled = np.array([evolving.fill(series, state["period"]) for series in matrix.T])
+        else:
+            pairs = zip(matrix.T, state["frequencies"], strict=True)
+            filled = np.array([_fill(series, own, task.seed) for series, own in pairs])
         filled = mean[:, None] + spread[:, None] * np.clip(filled, -_FARTHEST, _FARTHEST)
         filled = np.exp(filled) if state["logarithms"] else filled
         return np.ascontiguousarray(task.axes.from_matrix(filled, task.shape))

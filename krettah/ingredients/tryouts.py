@@ -11,6 +11,8 @@ from krettah.ingredients.protocol import Ingredient
 from pymanopt_tt.linalg import Array
 
 _SHARE = 0.1  # of the run's work, for one ingredient's tries
+_CHEAP = 0.03  # of the run's work
+_DOUBT = 3.0  # over the root of the number of gaps: how far chance moves a ratio of errors
 _ANY = 0.15  # work that is always allowed
 
 
@@ -64,17 +66,21 @@ class Tryouts(Search):
         contest, residuals = self._contest, self._contest.residuals()
         found, rivals = residuals.pop(self), [each for own in residuals.values() for each in own]
         kept, order = dict(enumerate(found)), self._order(found)
+        counts = np.bincount(contest.task.gaps)
+        close = max(self.close, 1 + _DOUBT * float(np.linalg.norm(counts) / counts.sum()))
         for k in order:
             rest = contest.mixed_loss([*rivals, *(each for j, each in kept.items() if j != k)])
             helps = contest.mixed_loss([*rivals, *kept.values()]) < (1 - self.least_gain) * rest
-            if contest.few_gaps and self._may_be_close(k == order[-1]):
-                helps |= bool(np.linalg.norm(found[k]) < self.close * rest)
+            if contest.few_gaps and (k == order[-1] or self._is_cheap(k)):
+                helps |= bool(np.linalg.norm(found[k]) < close * rest)
             if not (helps or self._is_spared(k, len(kept) == 1)):
                 del kept[k]
         self.candidates = [self.candidates[k] for k in kept]
 
-    def _may_be_close(self, best: bool) -> bool:
-        return best
+    def _is_cheap(self, k: int) -> bool:
+        """Say whether a candidate that is not the best can be left for further folds to judge."""
+        work = self._ingredient.work(self._contest.task, self.candidates[k].settings)
+        return work < _CHEAP * self._contest.work
 
     def scale_up(self, whole: Tuning) -> list[Job]:
         return self._fits(whole, [each.settings for each in self.candidates])

@@ -19,7 +19,9 @@ from pymanopt_tt.linalg import Array
 
 
 def _training(task: Task) -> Training:
-    return task.cache.setdefault(Training, Training(task.data, shared=True))
+    return task.cache.get(Training) or task.cache.setdefault(
+        Training, Training(task.related(), shared=True)
+    )
 
 
 def step_work(task: Task, specification: Specification) -> float:

@@ -88,4 +88,5 @@ def cropped(survey: Survey, size: float) -> Survey | None:
     if places is not None:
         grid = places.reshape(*(data.shape[k] for k in axes.across), -1)
         places = grid[np.ix_(*(kept[k] for k in axes.across))].reshape(-1, places.shape[1])
+    survey = replace(survey, axes=replace(axes, strays=()))
     return replace(survey, data=small, domain=domain, places=places, outliers=survey.outliers[:0])

@@ -42,7 +42,7 @@ def _write_series(series: SeriesFacts) -> Record:
 
 
 def _read_series(record: Record) -> SeriesFacts:
-    axes, levels = Axes(**pick(record["axes"], *_AXES)), Levels(**pick(record["levels"], *_LEVELS))
+    axes, levels = Axes(**record["axes"]), Levels(**pick(record["levels"], *_LEVELS))
     graph = optional(
         lambda g: Graph([*map(tuple, g["edges"].tolist())], g["axis"]), record["graph"]
     )

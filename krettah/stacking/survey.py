@@ -29,6 +29,7 @@ _SMALL = 5000
 _LARGEST_FOLD = 60_000  # scattered entries; they measure an error to a third of a per cent
 FEW_GAPS = 1000
 _LEVELLING = 0.5  # with so few, errors are divided by their series' spread to this power
+_STRAY = 1e-6  # of the smallest series' size: a stray one's errors say nothing of the others'
 _GAPS_TO_SPARE = 4000  # with as many, a part of the first fold is kept from the search
 _SPARED = 4  # one gap in this many
 
@@ -151,6 +152,7 @@ class Holdout:
         Among few gaps, those of the largest series would decide everything, and by chance.
         """
         sizes = self.survey.levels.scale / self.survey.units
+        sizes[list(self.survey.axes.strays)] = _STRAY * sizes.min()
         return sizes ** (1 - _LEVELLING) if self.fold.n_gaps < FEW_GAPS else sizes
 
     @property

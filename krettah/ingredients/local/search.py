@@ -37,7 +37,7 @@ class LayoutSearch(Tryouts):
     def _order(self, own: list[Array]) -> list[int]:
         return list(reversed(range(len(own))))
 
-    def _may_be_close(self, best: bool) -> bool:
+    def _is_cheap(self, k: int) -> bool:
         return True
 
     def _is_spared(self, k: int, alone: bool) -> bool:

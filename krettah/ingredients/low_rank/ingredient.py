@@ -7,7 +7,7 @@ import numpy as np
 
 from krettah.core.task import Task
 from krettah.ingredients.contest import Contest
-from krettah.ingredients.low_rank.members import Member, Plan
+from krettah.ingredients.low_rank.members import Member, Plan, without_strays
 from krettah.ingredients.low_rank.search import ModelSearch
 from krettah.ingredients.protocol import Fill, Ingredient, Values
 from krettah.model.model import Model, average
@@ -29,7 +29,7 @@ def _carried_over(task: Task, member: Member, weight: float) -> Model | None:
         return model
     if can_transfer(model, task.changed):
         steps = int(np.interp(task.share * weight, _TRANSFER_SHARES, _TRANSFER_STEPS))
-        return transfer(model, task.data, task.changed, specification.regularizers, steps)
+        return transfer(model, task.related(), task.changed, specification.regularizers, steps)
     if task.ample and task.share > _NEGLIGIBLE:
         return fit_steps(task, specification, policy.FOLD_STEPS[0])[0]
     return None
@@ -58,7 +58,7 @@ class LowRank(Ingredient):
 
     def fill(self, task: Task, state: Member) -> Values:
         model = _carried_over(task, state, 1.0)
-        return Fill.none().values if model is None else model.predict
+        return Fill.none().values if model is None else without_strays(model.predict, task)
 
     def fills(self, task: Task, states: Sequence[Member], weights: Sequence[float]) -> list[Fill]:
         models = [_carried_over(task, *pair) for pair in zip(states, weights, strict=True)]
@@ -67,6 +67,8 @@ class LowRank(Ingredient):
             return [Fill.none()]
         kept, lost = np.array(weights)[carried], np.array(weights)[~carried]
         tensor = average([*filter(None, models)], list(kept / kept.sum()), task.data.values.dtype)
+        if task.axes.strays and len(task.data):
+            tensor.reshape(-1)[task.axes.is_stray(np.arange(tensor.size), task.shape)] = np.nan
         return [Fill(tensor, float(lost.sum()))]
 
     def write(self, state: Member) -> Record:

@@ -1,10 +1,14 @@
 """One KReTTaH model among those that are averaged: how it is fitted, and how it is saved."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from krettah.core.axes import Axes
 from krettah.core.observations import check_axis
+from krettah.core.task import Task
 from krettah.estimator import KReTTaH
 from krettah.ingredients.contest import Candidate
 from krettah.ingredients.protocol import Fill
@@ -15,6 +19,7 @@ from krettah.model.specification import Specification
 from krettah.saving.schema import Record, read_model, read_parameters, write_model, write_parameters
 from krettah.search import policy
 from krettah.search.trial import Trial
+from pymanopt_tt.linalg import Array
 
 _CLONE_STEPS = (15, 200)
 
@@ -74,5 +79,20 @@ class Member(NamedTuple):
         return cls(specification, model, int(record["steps"]), record["history"])
 
 
-def candidate(trial: Trial, weight: float) -> Candidate:
-    return Candidate(Plan(trial), Member.of(trial), Fill(trial.model.predict), weight)
+def _related(predict: Callable[[Array], Array], axes: Axes, shape: Any, positions: Array) -> Array:
+    return np.where(axes.is_stray(positions, shape), np.nan, predict(positions))
+
+
+def without_strays(predict: Callable[[Array], Array], task: Task) -> Callable[[Array], Array]:
+    """Return a model's values as a fill. It has none for the series that it has left out."""
+    return (
+        partial(_related, predict, task.axes, task.shape)
+        if task.axes.strays and len(task.data)
+        else predict
+    )
+
+
+def candidate(task: Task, trial: Trial, weight: float) -> Candidate:
+    return Candidate(
+        Plan(trial), Member.of(trial), Fill(without_strays(trial.model.predict, task)), weight
+    )

@@ -154,7 +154,7 @@ class ModelSearch(Search):
         self._keep(self._affordable(policy.REFIT, policy.REFIT_STEPS))
 
     def _keep(self, members: Average) -> None:
-        self.candidates = [candidate(*member) for member in members]
+        self.candidates = [candidate(self._task, *member) for member in members]
         layouts = (trial.model.arrangement for trial, _ in members)
         self.carries_over = any(each.rows_hold_series(self._task.axes.along) for each in layouts)
 
