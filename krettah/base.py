@@ -195,9 +195,10 @@ class Fitted(BaseEstimator):
         facts = getattr(self.model_, "series", None)
         own = facts is not None and within is labels.free
         spreads = facts.levels.scale * facts.levels.peak if facts and own else np.zeros(0)
-        if source.limits is None and getattr(self, "detection_limits", None) is None:
-            for text in far_fills(filled, data, within, name, spreads):
-                warnings.warn(text, stacklevel=4)
+        # Beyond a detection limit is where a fill should lie, so only a wild one is named there.
+        limited = source.limits is not None or getattr(self, "detection_limits", None) is not None
+        for text in far_fills(filled, data, within, name, spreads, limited):
+            warnings.warn(text, stacklevel=4)
         return filled
 
     def _wrap(self, source: Input, matched: Matched, tensor: Array, guard: bool = False) -> Any:

@@ -474,7 +474,7 @@ class Imputer(Fitted):
         self._check_bounds(source)
         if self.tiles is not None:
             raise ValueError("A stream cannot be cut into tiles. Use fit, or drop tiles")
-        self._tiled = None
+        vars(self).pop("_tiled", None)
         seconds = optional(lambda given: check_weight(given, "time_budget"), self.time_budget)
         ingredients, domain = selected(self.ingredients), check_domain(domain, source)
         saver = self._checkpoint(checkpoint, source.observations, domain)
@@ -491,7 +491,7 @@ class Imputer(Fitted):
             survey = self._without_censored(survey, limits)
         elif survey.dense:
             warn_of_edges(survey.data, survey.axes, survey.domain)
-        if survey.dense and not self.leave_empty:
+        if survey.dense and not self.leave_empty and domain is source.domain:
             warn_of_background(source, survey.axes, survey.domain)
         saved = {"seed": progress.seed, "searches": progress.searches}
 

@@ -39,6 +39,7 @@ _SUPPORT = 0.1  # of the other series must do so, or two
 _CHANCE = 1e-6  # that a run of one value would be so long
 _SHORTEST_STUCK = 6
 _MOST_REPEATS = 0.1  # of the steps of a series that can be stuck; others hold values by nature
+_SWITCHES, _BEYOND_SWITCH = 4, 1.5  # so many make a habit, and a peak must be this much larger
 _STUCK_SHARE = 0.4
 _PILOT_ENTRIES, _PILOT_STEPS, _FEWEST_SERIES = 30_000, (6, 10), 8
 _HEAVY = 1.5  # the errors' root mean square over their robust spread; normal ones have 1
@@ -114,10 +115,15 @@ def _alone_in_short(matrix: Array, in_time: bool) -> Array:
 
 
 def _peaks(matrix: Array) -> Array:
-    """Return the values that leave a smooth series for one step, by more than its spread."""
+    """Return the values that leave a smooth series for one step, by more than its spread.
+
+    A series that often switches as far, and stays, may also switch for one step.
+    """
     before, middle, after = matrix[:, :-2], matrix[:, 1:-1], matrix[:, 2:]
     peaks = middle - np.clip(middle, np.minimum(before, after), np.maximum(before, after))
-    return _alone(peaks, False) & (np.abs(peaks) > levels(matrix.T)[2][:, None])
+    steps = np.sort(np.nan_to_num(np.abs(np.diff(middle - peaks, axis=1, prepend=np.nan))), axis=1)
+    least = np.maximum(levels(matrix.T)[2], _BEYOND_SWITCH * steps[:, -_SWITCHES:][:, 0])
+    return _alone(peaks, False) & (np.abs(peaks) > least[:, None])
 
 
 def _stuck(matrix: Array) -> Array:

@@ -76,7 +76,8 @@ def _doubts(imputer: Any) -> list[str]:
             names = series_names(imputer, rows) if len(wanted) > 1 else ["this series"]
             found.append(f"The fill is {kind} in {_listed(names)}.")
     sizes = np.mean([spread.strata for spread in stack.combiner.spreads], axis=0)
-    classes = strata(~gaps, facts.axes)[gaps]
+    fitted = facts.fitted.reshape(gaps.any(tuple(facts.axes.within), keepdims=True).shape)
+    classes = strata(~gaps, facts.axes)[gaps & fitted]
     counts = np.bincount(classes, minlength=len(sizes))
     for first, where in (0, "in gaps"), (DEPTH_CLASSES, "in outages of all series"):
         own = slice(first, first + DEPTH_CLASSES)

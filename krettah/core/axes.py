@@ -1,6 +1,6 @@
 """What each axis is: time, a further ordered axis, or repetitions of the same stretch of time."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
@@ -22,6 +22,18 @@ _REPEATED = 1.25  # repetitions differ at most this times as much as other times
 _SHARED_GAPS = 0.05  # of `_lost_beside`: all indices are seen at once, as a scanner's voxels are
 _CLOUDED = 0.3  # and along an axis on which gaps are patches
 _OWN_LEVEL = 0.8  # centring must shrink neighbours' differences to this for levels to be rough
+
+
+def as_lines(tensor: Array, within: Sequence[int]) -> Array:
+    """Return one row for each series that runs over some axes, slowest first."""
+    moved = np.moveaxis(tensor, within, range(-len(within), 0))
+    return moved.reshape(-1, prod(tensor.shape[k] for k in within))
+
+
+def from_lines(lines: Array, shape: tuple[int, ...], within: Sequence[int]) -> Array:
+    """Undo `as_lines`."""
+    sizes = [n for k, n in enumerate(shape) if k not in within] + [shape[k] for k in within]
+    return np.moveaxis(lines.reshape(sizes), range(-len(within), 0), within)
 
 
 @dataclass(frozen=True)
@@ -72,13 +84,11 @@ class Axes:
 
     def as_matrix(self, tensor: Array) -> Array:
         """Return a tensor with one row for each series."""
-        moved = tensor.transpose(*self.across, *self.within)
-        return moved.reshape(self.matrix_shape(tensor.shape))
+        return as_lines(tensor, self.within)
 
     def from_matrix(self, matrix: Array, shape: tuple[int, ...]) -> Array:
         """Undo `as_matrix`."""
-        axes = [*self.across, *self.within]
-        return matrix.reshape([shape[k] for k in axes]).transpose(np.argsort(axes))
+        return from_lines(matrix, shape, self.within)
 
     def locate(self, positions: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Return the row and the column of flat positions in that matrix."""
@@ -186,7 +196,7 @@ def find_axes(
         rng: For the pairs.
         not_time: An axis that is neither.
         samples: An axis along which new data will come. No other is taken for time.
-        named: Axes whose indices are series with names, and so are not repetitions.
+        named: Axes whose indices are series with names or places, and so are not repetitions.
     """
     shape = data.shape
     chosen = np.sort(rng.choice(len(data), min(len(data), _SAMPLE), replace=False))

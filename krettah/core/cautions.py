@@ -26,6 +26,8 @@ _CUT_BY_CHANCE = 0.02  # of the series
 _EDGE = 0.02  # of the values, over which their density at an end is judged
 _FEWEST_FOR_RANGE = 5
 _FAR, _LEAST_WIDTH = 2.0, 1e-3  # of a series' range; and of its level, if it hardly varies
+_FEW_WIDTH = 50.0
+_FAR_BEYOND_LIMITS = 20.0
 _OTHER_STEP = 1.2
 _OTHER_LEVEL, _ANY_LEVEL, _OTHER_SPREAD = 1.5, 2.0, 3.0  # in the fitted standard deviations
 _OTHER_SHARE = 0.3  # of the series
@@ -75,6 +77,7 @@ def far_fills(
     within: Sequence[int],
     name: Callable[[Array], str],
     spreads: Array,
+    limited: bool = False,
 ) -> list[str]:
     """Return a warning of the fill that lies farthest outside its series' range, if that is far.
 
@@ -86,16 +89,18 @@ def far_fills(
         extreme.reduce(filled, axes, keepdims=True, where=seen, initial=start).astype(float)
         for extreme, start in ((np.minimum, np.inf), (np.maximum, -np.inf))
     )
-    if not (judged := counts >= _FEWEST_FOR_RANGE).any():
+    if not (judged := counts > 0).any():
         return []
     low, high = np.where(judged, low, 0), np.where(judged, high, 0)
-    widths = np.maximum(high - low, _LEAST_WIDTH * np.abs(high))
+    # A few readings show no range, but still their order of magnitude.
+    least_widths = np.where(counts < _FEWEST_FOR_RANGE, _FEW_WIDTH, _LEAST_WIDTH)
+    widths = np.maximum(high - low, least_widths * np.maximum(high, -low))
     if spreads.size in (1, widths.size):
         widths = np.maximum(widths, spreads.reshape(widths.shape) if spreads.size > 1 else spreads)
     widths = np.where(widths > 0, widths, np.median(widths[judged]) or np.abs(high).max() or 1)
     most, least = (each.reduce(filled, axes, keepdims=True) for each in (np.fmax, np.fmin))
     beyond = np.where(judged, np.maximum(most - high, low - least) / widths, 0)
-    if count := np.count_nonzero(beyond > _FAR):
+    if count := np.count_nonzero(beyond > (_FAR_BEYOND_LIMITS if limited else _FAR)):
         worst = np.unravel_index(np.nanargmax(beyond), beyond.shape)
         value = (
             most[worst] if most[worst] - high[worst] > low[worst] - least[worst] else least[worst]

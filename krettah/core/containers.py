@@ -217,9 +217,9 @@ class Input:
         return dated[0] if ordered else None
 
     def named_axes(self) -> list[int]:
-        """Return the axes whose labels are names, by which new data must be matched."""
+        """Return the axes whose labels are names or places, by which new data must be matched."""
         each = enumerate(self.labels or ())
-        return [k for k, own in each if len(own) and isinstance(own[0], str | tuple)]
+        return [k for k, own in each if len(own) and isinstance(own[0], str | tuple | float)]
 
     def axis(self, axis: Any, what: str) -> int | None:
         """Return the number of an axis given by number or by name; None stays None."""

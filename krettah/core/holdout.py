@@ -290,7 +290,7 @@ def folds(data: Observations, axes: Axes, wanted: Array, share: float, seed: int
             gap_of = np.full(len(data), -1, np.int32)
             gap_of[chosen] = np.arange(len(chosen))
         real = gap_of.max() + 1
-        if number and axes.timed:
+        if number and axes.timed and tracks is None:
             entries, runs = _probes(data, axes, _PROBE_SHARE * size, rng)
             free = gap_of[entries] < 0
             if np.count_nonzero(gap_of >= 0) + len(entries) < len(data):

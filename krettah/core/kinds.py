@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from krettah.core.axes import as_lines, from_lines
 from krettah.core.containers import Columns, Input
 from krettah.core.observations import Observations
 from pymanopt_tt.linalg import Array
@@ -28,17 +29,6 @@ _MOST_CODES, _ROWS_PER_CODE = 8, 8
 _FEWEST_DAYS, _CHANCE = 3, 1e-6
 _DAY = 86_400 * 10**9
 _LARGEST = 4e6  # entries; the columns of more are taken as readings unless they are named
-
-
-def _lines(tensor: Array, time: Sequence[int]) -> Array:
-    """Return one row for each series."""
-    moved = np.moveaxis(tensor, time, range(-len(time), 0))
-    return moved.reshape(-1, int(np.prod(moved.shape[moved.ndim - len(time) :])))
-
-
-def _from_lines(lines: Array, shape: tuple[int, ...], time: Sequence[int]) -> Array:
-    sizes = [n for k, n in enumerate(shape) if k not in time] + [shape[k] for k in time]
-    return np.moveaxis(lines.reshape(sizes), range(-len(time), 0), time)
 
 
 def _latest(lines: Array) -> Array:
@@ -60,7 +50,7 @@ def _guess(values: Array, name: str, unit: str, time: Sequence[int], part: bool)
     wide = np.abs(seen).max() > 2 * np.pi if part else np.ptp(seen) > _LEAST_SPAN * 360
     if circular and wide and max(np.ptp(seen), np.abs(seen).max()) <= 360:
         return "angle"
-    if time and (steps := _steps(_lines(values, time))).min(initial=0) >= 0:
+    if time and (steps := _steps(as_lines(values, time))).min(initial=0) >= 0:
         rises = np.count_nonzero(steps, axis=1)
         if rises.any() and rises[rises > 0].mean() >= _FEWEST_RISES:
             return "total"
@@ -116,16 +106,16 @@ def _unwrapped(values: Array, facts: Mapping[str, Any], time: Sequence[int]) -> 
     """Add whole turns, so that angles stay near their centre; or else near the one before."""
     if not (facts["turns"] and time):
         return (values - facts["centre"] + 180) % 360 + facts["centre"] - 180
-    lines = _lines(values, time).copy()
+    lines = as_lines(values, time).copy()
     lines[:, 1:] -= 360 * np.cumsum(np.round(_steps(lines) / 360), axis=1)
     if "level" in facts and not np.isnan(lines).all():
         lines -= 360 * np.round((np.nanmean(lines) - facts["level"]) / 360)
-    return _from_lines(lines, values.shape, time)
+    return from_lines(lines, values.shape, time)
 
 
 def _never_falling(filled: Array, given: Array, time: Sequence[int]) -> Array:
     """Keep each gap rising between its readings. One that hides a reset is left as it is."""
-    lines, seen = _lines(filled, time), _lines(given, time)
+    lines, seen = as_lines(filled, time), as_lines(given, time)
     before, after = _latest(seen), _latest(seen[:, ::-1])[:, ::-1]
     result = np.where(before > after, lines, np.fmin(np.fmax(lines, before), after))
     resets = np.cumsum(np.diff(before, axis=1, prepend=np.nan) < 0, axis=1)
@@ -133,7 +123,7 @@ def _never_falling(filled: Array, given: Array, time: Sequence[int]) -> Array:
     for row, stretch in zip(result, resets, strict=True):
         for part in np.split(row, np.flatnonzero(np.diff(stretch)) + 1):
             part[:] = np.where(np.isnan(part), np.nan, np.fmax.accumulate(part))
-    return _from_lines(result, filled.shape, time)
+    return from_lines(result, filled.shape, time)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from krettah.core.axes import as_lines, from_lines
 from krettah.core.baselines import is_mostly_even
 from pymanopt_tt.linalg import Array
 
@@ -20,16 +21,11 @@ def long_gaps(
     Given uneven times along the last of those, a gap's length is the time between the readings on
     either side, less a usual step.
     """
-    ends = range(-len(axes), 0)
-    moved = np.moveaxis(gaps, axes, ends)
-    lines = np.pad(
-        moved.reshape(*moved.shape[: -len(axes)], -1), [(0, 0)] * (gaps.ndim - len(axes)) + [(0, 1)]
-    )
+    lines = np.pad(as_lines(gaps, axes), ((0, 0), (0, 1)))
     changes = np.flatnonzero(np.diff(lines.reshape(-1), prepend=False)).reshape(-1, 2)
     lengths = changes[:, 1] - changes[:, 0]
     if times is not None:
-        times = np.moveaxis(np.broadcast_to(times, gaps.shape), axes, ends)
-        times = times.reshape(-1, lines.shape[-1] - 1)
+        times = as_lines(np.broadcast_to(times, gaps.shape), axes)
         rows, first = np.divmod(changes[:, 0], lines.shape[-1])
         before, after = (
             times[rows, k.clip(0, times.shape[1] - 1)] for k in (first - 1, first + lengths)
@@ -39,16 +35,15 @@ def long_gaps(
     marks = np.zeros(lines.size, np.int8)
     marks[starts], marks[stops] = 1, -1
     long = np.cumsum(marks, dtype=np.int8).reshape(lines.shape)[..., :-1] > 0
-    return np.moveaxis(long.reshape(moved.shape), ends, axes)
+    return from_lines(long, gaps.shape, axes)
 
 
 def outer_gaps(gaps: Array, axes: Sequence[int]) -> Array:
     """Return a mask of the gaps before a series' first reading and after its last."""
-    moved = np.moveaxis(gaps, axes, ends := range(-len(axes), 0))
-    lines = moved.reshape(*moved.shape[: -len(axes)], -1)
+    lines = as_lines(gaps, axes)
     outer = np.logical_and.accumulate(lines, -1)
     outer |= np.logical_and.accumulate(lines[..., ::-1], -1)[..., ::-1]
-    return np.moveaxis(outer.reshape(moved.shape), ends, axes)
+    return from_lines(outer, gaps.shape, axes)
 
 
 @dataclass(frozen=True)

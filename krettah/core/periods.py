@@ -16,6 +16,7 @@ _SIGNIFICANT = 6.0  # standard errors; a search over all lags needs more than th
 _NEARLY_DEEPEST = 0.7  # a shorter lag this deep is the period, and the deeper one its multiple
 _SWING = 1.1  # asks for a dip of 0.64 over three cycles, and of 0.2 over thirty
 _LONGER_DIP = 0.85  # a multiple is a period of its own if it is this much lower than both sides
+_FLAT, _MULTIPLES = 0.012, 30  # a dip's place is sure to this share; and how many dips settle it
 _WEEK = 7  # the one multiple that is likely enough to be believed after a few cycles
 _MOST_MULTIPLE = 400  # covers the days of a year
 
@@ -85,6 +86,18 @@ def _first_periods(variogram: Array, pairs: Array) -> tuple[int, ...]:
     return (*map(int, parts[:1]), period)
 
 
+def _refined(period: int, variogram: Array) -> int:
+    """A long period's dip is flat. One step's error grows with each multiple, and shows there."""
+    reach = int(_FLAT * period + 0.5)
+    near = np.arange(period - reach, period + reach + 1)
+    multiples = np.arange(1, min(len(variogram) // 2 // near[-1], _MULTIPLES) + 1)
+    return (
+        int(near[np.argmin(variogram[near[:, None] * multiples].sum(axis=1))])
+        if len(multiples)
+        else period
+    )
+
+
 def find_periods(data: Observations, axes: Axes) -> tuple[int, ...]:
     """Return no period, one, or one and a multiple of it."""
     length = data.shape[axes.along]
@@ -96,7 +109,7 @@ def find_periods(data: Observations, axes: Axes) -> tuple[int, ...]:
     variogram, pairs = _variogram(series)
     if len(found := _first_periods(variogram, pairs)) != 1:
         return found
-    (period,) = found
+    period = _refined(found[0], variogram)
     at = variogram[::period][: min(length // period // _FEWEST_CYCLES + 2, _MOST_MULTIPLE)]
     for multiple in range(_SHORTEST, len(at) - 1):
         lowest = at[multiple] <= min(at[multiple - 1], at[multiple + 1])

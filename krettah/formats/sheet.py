@@ -132,9 +132,10 @@ def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
     first = None  # of the empty lines just read
     for row in rows:
         if row[1]:
-            yield from (
-                (line, []) for line in range(first or row[0], row[0] - "".join(row[1]).count("\n"))
-            )
+            if first:
+                yield from (
+                    (line, []) for line in range(first, row[0] - "".join(row[1]).count("\n"))
+                )
             first = None
             yield row
         else:

@@ -38,6 +38,11 @@ class _Record:
         """Write a cell as the old one was. To stay aligned, it may shrink to ``decimals``."""
         self.cells += [" NA" if self._blanks else ""] * (k + 1 - len(self.cells))
         old, delimiter = self.cells[k], self._dialect.delimiter
+        if not (
+            old or self._blanks or '"' in text or delimiter in text or "\n" in text or "\r" in text
+        ):
+            self.cells[k] = text
+            return
         if clean(old.strip().strip('"')) == clean(text) and text == text.lstrip("'"):
             return
         quoted = old.lstrip().startswith('"')
@@ -81,11 +86,45 @@ def _head(source: Source, extras: list[str]) -> Mapping[int, Mapping[int, str]]:
     return changes
 
 
+class _Lines:
+    """The file's text, read row by row."""
+
+    def __init__(self, source: Source) -> None:
+        self.rest, self._done, self._dialect = lines_of(source.text), 0, source.dialect
+
+    def until(self, line: int) -> tuple[str, str]:
+        """Return the text before the row that ends at a line, and that row."""
+        count, self._done = line - self._done, line
+        if count == 1:
+            return "", next(self.rest, "")
+        lines = list(islice(self.rest, count))
+        own = _last_record(lines, self._dialect)
+        return "".join(lines[:-own]), "".join(lines[-own:])
+
+
+def _edits(source: Source, rows: Rows) -> Iterator[tuple[int, dict[int, str]]]:
+    """Yield for each row of the copy its source, or -1, and the cells to write by column."""
+    columns, values, start = source.table.cells.columns, source.table.roles.values, 0
+    labels = (
+        k for k, own in enumerate(columns) if k not in values and own.is_text and own.kind != "time"
+    )
+    risky = {k: np.array([as_text(x) != x for x in columns[k].levels]) for k in labels}
+    for sources, texts in rows.texts():
+        part, start = slice(start, start + len(sources)), start + len(sources)
+        changed = {k: rows.numbers(j, part)[1] for j, k in enumerate(values)}
+        changed |= {k: levels[columns[k].codes[sources]] for k, levels in risky.items()}
+        edits: list[dict[int, str]] = [{} for _ in range(len(sources))]
+        for k, own in enumerate(texts):
+            for number in np.flatnonzero(
+                changed.get(k, k >= len(columns)) | (sources < 0)
+            ).tolist():
+                edits[number][k] = own[number] if k in values else as_text(own[number])
+        yield from zip(sources.tolist(), edits, strict=True)
+
+
 def _spliced(source: Source, rows: Rows) -> Iterator[str]:
     table, dialect, margin = source.table, source.dialect, source.sheet.margin  # type: ignore[union-attr]
-    columns, extras = table.cells.columns, rows.extra_names()
-    stream, done, head = lines_of(source.text), 0, _head(source, extras)
-    places = {k: rows.decimals(k) for k in table.roles.values}
+    places, stream = {k: rows.decimals(k) for k in table.roles.values}, _Lines(source)
 
     def changed(text: str, cells: Mapping[int, str]) -> str:
         record = _Record(text, dialect)
@@ -93,53 +132,28 @@ def _spliced(source: Source, rows: Rows) -> Iterator[str]:
             record.put(margin + k, cell, places.get(k))
         return record.text()
 
-    def until(line: int) -> tuple[list[str], str]:
-        """Return the lines before the row that ends at one, and that row."""
-        nonlocal done
-        lines, done = list(islice(stream, line - done)), line
-        count = 1 if len(lines) == 1 else _last_record(lines, dialect)
-        return lines[:-count], "".join(lines[-count:])
-
-    for line, cells in head.items():
-        above, text = until(line)
-        yield from (*above, changed(text, cells) if cells else text)
-    labels = [k for k, column in enumerate(columns) if k not in places and column.is_text]
-    risky = {
-        k: np.array([as_text(x) != x for x in columns[k].levels])
-        for k in labels
-        if columns[k].kind != "time"
-    }
-    risky = {k: levels for k, levels in risky.items() if levels.any()}
-    lines, following, start = table.cells.lines.tolist(), 0, 0
-    above, text = until(lines[0])
-    yield from above
-    for sources, texts in rows.texts():
-        part, start = slice(start, start + len(sources)), start + len(sources)
-        edits = {k: rows.numbers(j, part)[1] for j, k in enumerate(table.roles.values)}
-        edits |= {k: levels[columns[k].codes[sources]] for k, levels in risky.items()}
-        edits |= dict.fromkeys(range(len(columns), len(texts)), np.ones(len(sources), bool))
-        touched = np.any(list(edits.values()), axis=0).tolist()
-        for number, row in enumerate(sources.tolist()):
-            while following <= row:  # it passes the rows that were merged into others
-                if following:
-                    above, text = until(lines[following])
-                    yield from above
-                following += 1
-            if row >= 0 and not touched[number]:
-                yield (
-                    text
-                    if text[-1:] in "\r\n" or start == len(rows.source) == part.start + number + 1
-                    else text + dialect.newline
-                )
-                continue
-            chosen = range(len(texts)) if row < 0 else (k for k in edits if edits[k][number])
-            yield changed(
-                text,
-                {k: texts[k][number] if k in places else as_text(texts[k][number]) for k in chosen},
+    for line, cells in _head(source, rows.extra_names()).items():
+        above, text = stream.until(line)
+        yield above + (changed(text, cells) if cells else text)
+    lines, following = table.cells.lines.tolist(), 1
+    above, text = stream.until(lines[0])
+    yield above
+    for number, (row, cells) in enumerate(_edits(source, rows), 1):
+        while following <= row:  # it passes the rows that were merged into others
+            (above, text), following = stream.until(lines[following]), following + 1
+            if above:
+                yield above
+        if cells:
+            yield changed(text, cells)
+        else:
+            yield (
+                text
+                if text[-1:] in "\r\n" or number == len(rows.source)
+                else text + dialect.newline
             )
-    for line in lines[max(following, 1) :]:
-        yield from until(line)[0]
-    yield from stream
+    for line in lines[following:]:
+        yield stream.until(line)[0]
+    yield from stream.rest
 
 
 def write_spliced(source: Source, rows: Rows, path: Path) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 
 from krettah.core.atomic import writing
 from krettah.core.resources import memory_limit, require_memory
+from krettah.tables.cells import kind_of
 from krettah.tables.numbers import is_number
 
 _MARKS = (
@@ -27,6 +28,7 @@ _MARKS = (
 _DELIMITERS = "\t;|,"  # the comma is last, since numbers may contain it
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _BYTES_PER_BYTE = 10  # of memory, for a table of short cells
+_CLOSE = 0.25  # of a delimiter's score; among such, the first in that order is taken
 _JUDGED_LINES = 300  # by which the delimiter is found
 BLANKS = " "  # the delimiter that stands for any run of blanks
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
@@ -149,23 +151,36 @@ def _widths(lines: Sequence[str], delimiter: str, joined: bool = True) -> list[i
     return [len(cells) for cells in rows if "".join(cells).strip()]
 
 
-def _delimiter(lines: Sequence[str]) -> tuple[str, bool]:
-    """Return the first delimiter that divides most lines, and `_words`' second argument."""
+def _score(lines: Sequence[str], delimiter: str) -> float:
+    """A delimiter gives rows of one width, whose cells are numbers and times."""
+    rows = [cells for _, cells in _rows(lines, delimiter) if "".join(cells).strip()]
+    if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) <= len(rows):
+        return 0.0
+    later = rows[len(rows) // 2 :]
+    even = Counter(map(len, rows)).most_common(1)[0][1] / len(rows)
+    cells = [cell.strip() for row in later for cell in row]
+    return even + sum(kind_of(cell) != "text" for cell in cells) / len(cells)
+
+
+def _delimiter(lines: Sequence[str]) -> tuple[str, bool, str | None]:
+    """Return the best delimiter, `_words`' second argument, and any other that is as good."""
     blanks, apart = _widths(lines, BLANKS), _widths(lines, BLANKS, joined=False)
     if blanks and blanks[0] != blanks[-1] and blanks.count(blanks[-1]) <= apart.count(apart[-1]):
         blanks = apart
     joined, even = blanks == _widths(lines, BLANKS), len(set(blanks)) == 1 and blanks[0] > 1
-    for delimiter in _DELIMITERS:
-        rows = [cells for _, cells in _rows(lines, delimiter) if "".join(cells).strip()]
-        if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) > len(rows):
-            decimal = delimiter == "," and even and len(rows[0]) == 1
-            return (BLANKS if decimal else delimiter), joined
+    scores = {mark: _score(lines, mark) for mark in _DELIMITERS}
+    if best := max(scores.values()):
+        mark, *rivals = (mark for mark, score in scores.items() if score > best - _CLOSE)
+        if mark == "," and even and _widths(lines, mark)[0] == 1:  # decimal commas among blanks
+            return BLANKS, joined, None
+        named = (other for other in rivals if _widths(lines, other)[0] == _widths(lines, other)[-1])
+        return mark, joined, next(named, None)
     if 2 * sum(width > 1 for width in _widths(lines, BLANKS)) > len(blanks):
-        return BLANKS, joined
+        return BLANKS, joined, None
     marks = Counter(c for line in lines for c in line if c in _DELIMITERS)
     if marks.keys() == {","} and "," not in lines[0]:  # one column, with decimal commas
-        return ";", joined
-    return (marks.most_common(1)[0][0] if marks else ","), joined
+        return ";", joined, None
+    return (marks.most_common(1)[0][0] if marks else ","), joined, None
 
 
 def _quoted(lines: Sequence[str], delimiter: str) -> frozenset[int]:
@@ -205,7 +220,12 @@ def stream_rows(
 
     first = list(islice(lines(), _JUDGED_LINES))
     plain = [line for line in first if not re.match(r"#\s", line)] or first
-    guessed, joined = checked(lambda: _delimiter(plain))
+    guessed, joined, rival = checked(lambda: _delimiter(plain))
+    if rival and not delimiter:
+        notes.append(
+            f"The cells are taken as divided by {guessed!r}, and could be by {rival!r}; "
+            "see `delimiter`."
+        )
     delimiter = delimiter or guessed
     dialect = Dialect(encoding, delimiter, newline, _quoted(first, delimiter), joined=joined)
     comments = takewhile(lambda line: re.match(r"#\s", line), first)

@@ -8,7 +8,7 @@ from krettah.core.task import Task
 from krettah.ingredients.series import OnSeries, State, bridge, runs
 from pymanopt_tt.linalg import Array
 
-_MARGINS = (16, 40, 96)  # steps compared on each side of a gap; two neighbours are averaged
+_MARGINS = (16, 40, 96)  # steps compared on each side of a gap; the longest two that fit are used
 _TAPS = 12  # means into which a margin is gathered
 _LEVEL_WEIGHT = 0.1  # of a difference in level, against one in shape
 _ANALOGUES = 16
@@ -117,7 +117,7 @@ class Analogues(OnSeries):
     def candidates(self, task: Task) -> Sequence[list[int]]:
         length = task.axes.matrix_shape(task.shape)[1]
         margins = [margin for margin in _MARGINS if _MARGINS_NEEDED * margin <= length]
-        return [margins[-2:]] * bool(margins) + [margins[:1]] * (len(margins) > 1)
+        return [margins[-2:]] * bool(margins)
 
     def work(self, task: Task, settings: list[int]) -> float:
         gaps = ~task.axes.as_matrix(task.data.mask()).T

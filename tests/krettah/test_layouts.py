@@ -164,3 +164,11 @@ def test_a_description_is_printed_stored_and_obeyed(run):
         with open("table.json", "w") as file:
             json.dump(wrong, file)
         assert message in run("describe in.csv --description table.json", 2).err
+
+
+@pytest.mark.parametrize("label", ["a;b", "a|b"])
+def test_a_delimiter_inside_every_label_does_not_divide_the_cells(tmp_path, label):
+    rows = [f"{label},2024-03-{day:02},{day}.5,{'' if day == 4 else day}\n" for day in range(1, 9)]
+    (path := tmp_path / "in.csv").write_text("".join([f"site{label[1]}line,day,x,y\n", *rows]))
+    values = read(path, ReadOptions()).values.reshape(2, 8)
+    assert values[0, 2] == 3.5 and np.isnan(values[1, 3])

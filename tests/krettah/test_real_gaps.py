@@ -81,7 +81,7 @@ def test_no_series_is_filled_clearly_worse_than_by_interpolation():
     truth[1] = np.repeat(rng.standard_normal(8), 50)
     data = np.where(rng.random(truth.shape) < 0.25, np.nan, truth)
     filled = impute(data, time_axis=1, **FAST)
-    assert (rmse(filled, truth, data, 1) < 1.4 * rmse(interpolated(data), truth, data, 1)).all()
+    assert (rmse(filled, truth, data, 1) < 1.15 * rmse(interpolated(data), truth, data, 1)).all()
 
 
 @pytest.mark.parametrize("period", [None, "day", 24])

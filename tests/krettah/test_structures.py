@@ -3,9 +3,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import signal
 
 import krettah
 from krettah import Imputer
+from krettah.core.axes import Axes
+from krettah.core.holdout import folds
+from krettah.core.observations import observe
+from krettah.core.periods import find_periods
+from krettah.ingredients import evolving
 from tests.definitions import autoregression, rmse
 
 NOISE = 0.05
@@ -92,3 +98,48 @@ def test_edges_with_no_sensor_follow_conservation_only_where_it_holds(conserved)
     assert 0.5 < model.estimated_error_ * np.std(truth[np.isnan(data)]) / error < 2
     lower, upper = model.interval(data)
     assert 0.8 < ((lower <= truth) & (truth <= upper))[np.isnan(data)].mean() < 0.99
+
+
+def test_a_loggers_counters_and_noise_do_not_harm_its_sensors():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(24, 3)) @ rng.normal(size=(3, 300)) + rng.normal(0, 0.03, (24, 300))
+    extra = 3 * rng.normal(size=(4, 300))
+    extra[:2] = np.abs(extra[:2]).cumsum(axis=1) % 20
+    data = np.vstack([np.where(rng.random(truth.shape) < 0.6, truth, np.nan), extra])
+    data[-1, 100:110] = np.nan
+    others = dict.fromkeys(["regression", "clusters"], "drop")
+    imputer = Imputer(time_axis=1, effort="fast", random_state=0, ingredients=others)
+    filled, gaps = imputer.fit_transform(data), np.isnan(data[:24])
+    assert (
+        np.std((filled[:24] - truth)[gaps]) < 1.5 * 0.03 and np.abs(filled[-1, 100:110]).max() < 9
+    )
+    later = imputer.transform(data[:, :150])
+    assert np.std((later[:24] - truth[:, :150])[gaps[:, :150]]) < 2 * 0.03
+
+
+def test_a_field_seen_along_tracks_has_whole_tracks_held_out():
+    rng, places = np.random.default_rng(0), np.arange(40)
+    data = np.full((40, 400), np.nan)
+    for start in rng.choice(np.arange(0, 380, 4), 60, replace=False):
+        data[places, start + places // 4] = np.sin(places / 9 + start / 30)
+    seen = observe(data)
+    axes = Axes(2, 1, True, (0,), (0,))
+    fold = next(folds(seen, axes, np.ones((1, 1), bool), 0.1, 0))
+    assert set(np.bincount(fold.gaps)) == {40}
+
+
+def test_an_evolving_season_is_filled_nearly_as_well_as_can_be():
+    rng, steps = np.random.default_rng(0), np.arange(240)
+    season = (rng.normal(0, 1, 12) + rng.normal(0, 0.15, (20, 12)).cumsum(axis=0)).ravel()
+    truth = season + steps / 50 + rng.normal(0, 0.02, 240)
+    data = np.where(gaps := rng.random(240) < 0.1, np.nan, truth)
+    # Each month is a random walk, so the best fill errs by that step over the root of 2, or more.
+    assert np.std((evolving.fill(data, 12) - truth)[gaps]) < 1.4 * 0.15 / 2**0.5
+
+
+def test_a_long_period_is_found_to_the_step():
+    for seed in range(4):
+        rng, steps = np.random.default_rng(seed), np.arange(6000)
+        slow = signal.lfilter([0.1], [1, -0.99], rng.normal(size=6000))
+        data = observe((np.sin(2 * np.pi * steps / 144) + slow)[:, None])
+        assert find_periods(data, Axes(2, 0, True))[0] == 144

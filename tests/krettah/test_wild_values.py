@@ -90,3 +90,10 @@ def test_cells_that_state_a_limit(run):
     assert_array_equal(filled[values >= 0.5], values[values >= 0.5])
     assert 0 <= filled[values < 0.5].min() <= filled[values < 0.5].max() <= 0.5
     assert_allclose(filled[values < 0.5].mean(), values[values < 0.5].mean(), atol=0.06)
+
+
+def test_a_series_that_switches_may_do_so_for_one_step():
+    rng = np.random.default_rng(0)
+    data = 10.0 * np.repeat(np.arange(20) % 2, 15) + rng.normal(0, 0.2, 300)
+    data[[37, 142]], data[200:204] = 10 - data[[37, 142]], np.nan
+    assert not Imputer(effort="fast", random_state=0).fit(data).outliers_.any()
