@@ -474,7 +474,7 @@ class Imputer(Fitted):
         self._check_bounds(source)
         if self.tiles is not None:
             raise ValueError("A stream cannot be cut into tiles. Use fit, or drop tiles")
-        vars(self).pop("_tiled", None)
+        self.__dict__.pop("_tiled", None)
         seconds = optional(lambda given: check_weight(given, "time_budget"), self.time_budget)
         ingredients, domain = selected(self.ingredients), check_domain(domain, source)
         saver = self._checkpoint(checkpoint, source.observations, domain)

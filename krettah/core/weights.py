@@ -33,7 +33,7 @@ def caution(squares: Array, gaps: Array) -> float:
     return _CAUTION * float(by_gap @ by_gap / (by_gap.sum() ** 2 or 1))
 
 
-def tempering(errors: Array, gaps: Array) -> Array:
+def tempering(errors: Array, gaps: Array, share: float = _MOST_SHARE) -> Array:
     """Return a factor for each error that keeps any one gap from deciding a comparison.
 
     A freak event among few gaps would otherwise have every setting tuned to it.
@@ -41,7 +41,7 @@ def tempering(errors: Array, gaps: Array) -> Array:
     squares = np.bincount(gaps, np.square(errors / (np.abs(errors).max() or 1)))
     allowed = squares
     for _ in range(_TEMPERING_ROUNDS):
-        allowed = np.minimum(squares, max(_MOST_SHARE, 4 / len(squares)) * allowed.sum())
+        allowed = np.minimum(squares, max(share, 4 / len(squares)) * allowed.sum())
     return np.sqrt(np.divide(allowed, squares, out=np.ones(len(squares)), where=allowed > 0))[gaps]
 
 

@@ -8,7 +8,8 @@ from krettah.core.task import Task
 from krettah.ingredients.series import OnSeries, State, bridge, runs
 from pymanopt_tt.linalg import Array
 
-_MARGINS = (16, 40, 96)  # steps compared on each side of a gap; the longest two that fit are used
+_MARGINS = (16, 40, 96)  # steps compared on each side of a gap
+_LENGTHS = (0.25, 1.5)  # of the gaps for which a margin is used, over it
 _TAPS = 12  # means into which a margin is gathered
 _LEVEL_WEIGHT = 0.1  # of a difference in level, against one in shape
 _ANALOGUES = 16
@@ -58,7 +59,8 @@ def _weights(differences: Array) -> Array:
     return weights / weights.sum()
 
 
-def _fill(matrix: Array, margin: int) -> Array:
+def _fill(matrix: Array, margin: int, lengths: tuple[float, float]) -> Array:
+    """Fill the gaps whose lengths lie in a range."""
     gaps, steps = np.isnan(matrix), np.arange(len(matrix))
     lines = [
         np.interp(steps, steps[~g], x[~g]) if not g.all() else 0.0 * steps
@@ -67,6 +69,8 @@ def _fill(matrix: Array, margin: int) -> Array:
     completed, result = np.column_stack(lines), matrix.copy()
     missing = np.pad(np.cumsum(gaps, axis=0), ((1, 0), (0, 0)))
     (before, after), (columns, firsts, stops) = _sides(completed, margin), runs(gaps)
+    chosen = (lengths[0] <= stops - firsts) & (stops - firsts <= lengths[1])
+    columns, firsts, stops = columns[chosen], firsts[chosen], stops[chosen]
     spans, which = np.unique(np.column_stack([firsts, stops]), axis=0, return_inverse=True)
     edged = (
         np.pad(matrix, ((1, 1), (0, 0)), constant_values=np.nan),
@@ -102,7 +106,12 @@ def _fill(matrix: Array, margin: int) -> Array:
 
 
 def _averaged(matrix: Array, margins: Sequence[int]) -> Array:
-    return np.mean([_fill(matrix, margin) for margin in margins], axis=0)
+    """Fill each gap with the margins that suit its length. The last two take all longer gaps."""
+    fills = []
+    for k, margin in enumerate(margins):
+        longest = _LENGTHS[1] * margin if k < len(margins) - 2 else np.inf
+        fills.append(_fill(matrix, margin, (_LENGTHS[0] * margin * (k > 0), longest)))
+    return np.ma.masked_invalid(fills).mean(axis=0).filled(np.nan)
 
 
 class Analogues(OnSeries):
@@ -117,11 +126,11 @@ class Analogues(OnSeries):
     def candidates(self, task: Task) -> Sequence[list[int]]:
         length = task.axes.matrix_shape(task.shape)[1]
         margins = [margin for margin in _MARGINS if _MARGINS_NEEDED * margin <= length]
-        return [margins[-2:]] * bool(margins)
+        return [margins] * bool(margins)
 
     def work(self, task: Task, settings: list[int]) -> float:
         gaps = ~task.axes.as_matrix(task.data.mask()).T
-        count = len(np.unique(np.column_stack(runs(gaps)[1:]), axis=0)) * len(settings)
+        count = len(np.unique(np.column_stack(runs(gaps)[1:]), axis=0)) * min(len(settings), 2)
         return count * (
             _GAP_WORK + len(gaps) * (_DISTANCE_WORK + _TAP_WORK * _TAPS * gaps.shape[1])
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from krettah.core.task import Task
 from krettah.ingredients.autoregression import Autoregression, Gaps, envelope, learn
-from krettah.ingredients.series import OnSeries, State, as_columns, bridged, levels
+from krettah.ingredients.series import OnSeries, State, as_columns, bridged, levels, runs
 from pymanopt_tt.linalg import Array
 
 Settings = tuple[int, bool]
@@ -55,6 +55,25 @@ def first_guess(matrix: Array, timed: bool, ridges: Sequence[float] = _CHAINED_R
     return guess[:, :-1]
 
 
+def _with_smooth_series(matrix: Array, guess: Array) -> Array:
+    """Bridge the series whose gaps a line crosses with less error than the guess leaves."""
+    (columns, firsts, stops), lines = runs(np.isnan(matrix)), bridged(matrix)
+    lengths, result = (stops - firsts) * 1.0, guess.copy()
+    precision = np.linalg.inv(np.atleast_2d(np.cov(guess.T)) + 1e-9 * np.eye(guess.shape[1]))
+    for k in np.unique(columns):
+        own, series = lengths[columns == k], matrix[:, k]
+        lag = int(np.ceil(own @ own / own.sum() / 2))
+        bends = (
+            series[lag:-lag] - (series[: -2 * lag] + series[2 * lag :]) / 2
+            if 2 * lag < len(series)
+            else lengths[:0]
+        )
+        bends = bends[~np.isnan(bends)]
+        if len(bends) > lag and np.mean(bends**2) * precision[k, k] < 1:
+            result[:, k] = lines[:, k]
+    return result
+
+
 class Regression(OnSeries):
     """Its settings are the order of a vector autoregression, and whether the series have one unit.
 
@@ -92,6 +111,7 @@ class Regression(OnSeries):
             start = first_guess(matrix * sizes, timed, _CHAINED_RIDGES + _FURTHER_RIDGES) / sizes
         else:
             start = first_guess(matrix, timed)
+        start = _with_smooth_series(matrix, start) if order else start
         model = learn(matrix, order, _ROUNDS, task.seed, start)
         return model._asdict(), Gaps(model, matrix).completed()
 

@@ -10,11 +10,15 @@ from krettah.core.weights import caution, greedy_weights, simplex_weights, tempe
 from krettah.stacking.evidence import Evidence
 from pymanopt_tt.linalg import Array
 
-_STRATUM_PRIOR = 15.0  # gaps' worth of trust that a stratum is like the next shallower
-_SERIES_PRIOR = 30.0  # and that a series is like the others
+_STRATUM_PRIOR = 40.0  # gaps' worth of trust that a stratum is like the next shallower
+_SERIES_PRIOR = 60.0  # and that a series is like the others
 _OUTAGE_PRIOR = 0.5  # and that an outage of all series is like a gap in one
 _PROTECTED_PRIOR = 0.1  # and that one with weights of its own may yet fail as they do
+_GROWTH = 8.0  # of a line's squared error, at most, from one class of depth to the next
+_MOST_SHARE = 0.12  # of the squared error, for one gap; weights have less to overfit than a search
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
+_EXACT = 1e-9  # of the others' squared errors, for a series that some fill has met exactly
+_HOPELESS = 1000.0  # times the least squared error
 _MOST_SERIES = 2000
 _MOST_SAY = 30.0  # a cell's middling mean square over its unit
 # Standard errors by which a series must lose to a baseline, or to any fill, to go its own way.
@@ -113,6 +117,22 @@ def _by_series(
     return simplex_weights(trust * own.reshape(count, *pooled.shape) + (1 - trust) * pooled)
 
 
+def _beaten(excess: Array, rival: Array, tested: Array) -> Array:
+    """Return the cells in which the mixture loses, given its excess over a rival's squared error.
+
+    A loss in short gaps says little of long ones, so it must be the larger the further it reaches.
+    """
+    ratios = 1 + excess / (rival + 1e-300)
+    for k in range(1, STRATA):
+        ratios[:, k] = np.where(
+            tested[:, k], ratios[:, k], ratios[:, k - 1 if k != DEPTH_CLASSES else 0] / _GROWTH
+        )
+    for k in reversed(range(DEPTH_CLASSES - 1)):
+        first = ~tested[:, : k + 1].any(axis=1)
+        ratios[first, k] = ratios[first, k + 1]
+    return ratios > 1
+
+
 def _protect(
     table: Array, errors: Array, rival: Array, weights: Array, evidence: Evidence, clearly: float
 ) -> None:
@@ -123,14 +143,35 @@ def _protect(
     by_gap, owner = np.bincount(gap, excess), keys % count
     noise = np.sqrt(np.bincount(owner, by_gap**2, count))
     losing = np.bincount(owner, by_gap, count) > clearly * noise
-    # A loss in short gaps says nothing of long ones.
     cells = series * STRATA + evidence.strata
-    chosen = (np.bincount(cells, excess, count * STRATA) > 0).reshape(count, -1) & losing[:, None]
+    lost, rivals = (
+        np.bincount(cells, x, count * STRATA).reshape(count, -1)
+        for x in (excess, weights * rival**2)
+    )
+    chosen = _beaten(lost, rivals, np.bincount(cells, minlength=lost.size).reshape(count, -1) > 0)
+    chosen &= losing[:, None]
     counted = weights * chosen.reshape(-1)[cells]
     doubt = _PROTECTED_PRIOR / np.maximum(np.bincount(owner, minlength=count), 1)
-    overall = _grams(errors, weights, 0 * series, 1)
-    own = simplex_weights(_grams(errors, counted, series, count) + doubt[:, None, None] * overall)
+    overall, own = _grams(errors, weights, 0 * series, 1), _grams(errors, counted, series, count)
+    # A series whose errors are far smaller than the others' must not be drowned by theirs.
+    least, usual = (np.diagonal(each, axis1=1, axis2=2).min(axis=1) for each in (own, overall))
+    doubt *= np.minimum(_MOST_SAY * least / (usual + 1e-300) + _EXACT, 1)
+    own = simplex_weights(own + doubt[:, None, None] * overall)
     table[chosen] = own[np.nonzero(chosen)[0]]
+
+
+def _without_hopeless(table: Array, errors: Array, weights: Array, evidence: Evidence) -> Array:
+    """Take from each series the fills that err so much in it that the least weight does harm."""
+    count, own = len(table), weights * (evidence.strata < DEPTH_CLASSES)
+    squares = np.column_stack([np.bincount(evidence.series, own * x**2, count) for x in errors.T])
+    hopeless = squares > _HOPELESS * squares.min(axis=1, keepdims=True)
+    hopeless &= _gap_counts(evidence.gaps, evidence.series, count)[:, None] >= _GAPS_PER_SERIES
+    deepest = np.zeros(count, int)
+    np.maximum.at(deepest, evidence.series, evidence.strata * (own > 0))
+    near = np.arange(STRATA) <= np.minimum(deepest + 2, DEPTH_CLASSES - 1)[:, None]
+    best = np.eye(errors.shape[1])[squares.argmin(axis=1), None]
+    lost = table * (hopeless[:, None] & near[..., None])
+    return table - lost + lost.sum(axis=2, keepdims=True) * best
 
 
 def learn_mixture(evidence: Evidence, weights: Array, roles: Roles) -> Mixture:
@@ -139,7 +180,7 @@ def learn_mixture(evidence: Evidence, weights: Array, roles: Roles) -> Mixture:
     by_name = {name: fills - truth for name, fills in evidence.fills.items()}
     pooled = weights * roles.sizes[evidence.series] ** 2
     typical = np.median(np.abs(next(iter(by_name.values()))), axis=1)
-    pooled *= tempering(np.sqrt(pooled) * typical, evidence.gaps) ** 2
+    pooled *= tempering(np.sqrt(pooled) * typical, evidence.gaps, _MOST_SHARE) ** 2
     members = {
         name: greedy_weights((own * np.sqrt(pooled)[:, None]).T, evidence.gaps, own.shape[1])
         for name, own in by_name.items()
@@ -159,4 +200,4 @@ def learn_mixture(evidence: Evidence, weights: Array, roles: Roles) -> Mixture:
     for name, own in by_name.items():
         for rival in own.T:
             _protect(table, errors, rival, weights, evidence, _CLEARLY[name not in roles.baselines])
-    return Mixture(members, table.astype(np.float32))
+    return Mixture(members, _without_hopeless(table, errors, weights, evidence).astype(np.float32))
