@@ -13,6 +13,7 @@ from krettah.ingredients.registry import REGISTRY
 from pymanopt_tt.linalg import Array
 
 _LEVEL = 0.9
+_NOTABLE = 0.15  # share; without a smaller one, the change is mostly chance
 _LARGEST = 4e6  # entries, for the measures that need further fits or whole tensors
 
 
@@ -62,18 +63,18 @@ def run(options: Options) -> Rows:
 
 
 def ablation(options: Options) -> Rows:
-    """At fast effort, the error without each ingredient that has a share, over that with all."""
+    """The error without each ingredient that has a notable share, over that with all."""
     for _, name, case in chosen(options):
         if case.data.size > _LARGEST:
             continue
-        whole = _imputer(case, "fast")
+        whole = _imputer(case, options.effort)
         error, row = case.error(whole.fit_transform(case.data)), {"Case": name}
         for dropped, ingredient in REGISTRY.items():
             if ingredient.baseline:
                 continue
             row[dropped] = ""
-            if round(whole.shares_.get(dropped, 0), 2):
-                without = _imputer(case, "fast", ingredients={dropped: "drop"})
+            if whole.shares_.get(dropped, 0) >= _NOTABLE:
+                without = _imputer(case, options.effort, ingredients={dropped: "drop"})
                 row[dropped] = f"{case.error(without.fit_transform(case.data)) / error:.2f}"
         yield "ablation", row
 

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -73,7 +73,7 @@ def check_output(target: Path, sources: Sequence[Path], overwrite: bool) -> None
 
 
 @contextmanager
-def workplace(target: Path) -> Iterator[Path]:
+def workplace(target: Path, say: Callable[[str], None]) -> Iterator[Path]:
     """Yield the folder for all that is unfinished. After a failure it keeps the finished tiles."""
     real = target.resolve()
     (folder := real.with_name(f"{real.name}.unfinished")).mkdir(exist_ok=True)
@@ -82,7 +82,10 @@ def workplace(target: Path) -> Iterator[Path]:
     try:
         yield folder
     except BaseException:
-        shutil.rmtree(folder / "output" if any(folder.glob("tiles*/*.npy")) else folder)
+        begun = any(folder.glob("tiles*/*.npy"))
+        shutil.rmtree(folder / "output" if begun else folder, ignore_errors=True)
+        if begun:
+            say(f"The finished tiles are in {folder}. The same command goes on from them.")
         raise
     shutil.rmtree(folder)
 

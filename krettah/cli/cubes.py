@@ -207,7 +207,7 @@ def fill(arguments: Namespace, notes: Notes) -> tuple[str, int]:
             each, paths + [path for path in read if path.exists()], arguments.overwrite
         )
     with ExitStack() as stack:
-        folder = stack.enter_context(cube_paths.workplace(target))
+        folder = stack.enter_context(cube_paths.workplace(target, notes.say))
         is_volume = cube_format(paths[0]) in ("nifti", "cifti")
         source = (
             _volume(paths[0], arguments, folder) if is_volume else _grid(paths, arguments, notes)

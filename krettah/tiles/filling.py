@@ -6,18 +6,19 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from krettah.core.atomic import replacing
+from krettah.core.axes import Axes
 from krettah.core.cautions import far_fills
 from krettah.core.containers import Input
 from krettah.core.control import Control
 from krettah.core.kinds import time_of_day
 from krettah.core.limits import OpenGaps
+from krettah.core.observations import Observations
 from krettah.core.resources import serial_blas
 from krettah.ingredients.protocol import Fill
 from krettah.stacking.stack import SeriesFacts, Stack
@@ -92,7 +93,7 @@ def _predicted(source: Input, domain: Array | None, job: Job, notes: list[str]) 
     return planes
 
 
-def _where(names: list[str], box: Box, chosen: Array) -> str:
+def _where(names: Sequence[str], box: Box, chosen: Array) -> str:
     """Name the smallest box that holds the chosen entries of a box."""
     ranges = []
     for axis, (name, part) in enumerate(zip(names, box, strict=True)):
@@ -122,54 +123,56 @@ def _kept(values: Array, cube: Cube, box: Box, job: Job) -> tuple[Path | None, A
     return path, None
 
 
+def _gaps(cube: Cube, gaps: Array, data: Observations, job: Job) -> tuple[Array, Array]:
+    """Return the gaps that are to be filled, and those of them of which anything is known."""
+    wanted, axes = gaps if cube.domain is None else gaps & cube.domain, job.plan.axes
+    if job.open_gaps:
+        left = job.open_gaps.of(gaps.reshape(data.shape), [axes.along], data.times)
+        wanted = wanted & ~left.reshape(gaps.shape)
+    by_neighbours = cube.domain is not None and axes.spatial
+    return wanted, wanted & ~gaps.all(None if by_neighbours else cube.series_axis, keepdims=True)
+
+
+def _far_fills(cube: Cube, box: Box, filled: Array, data: Observations, axes: Axes) -> list[str]:
+    """In a field, one pixel's few readings are no range, and an image's rows are no series."""
+    along = range(len(data.shape)) if cube.time is None and axes.spatial else axes.within
+
+    def place(index: Array) -> str:
+        each = enumerate(zip(cube.names, box, index, strict=False))
+        words = [f"{name} {part.start + i}" for k, (name, part, i) in each if k not in along]
+        return ", ".join(words) or f"the tile from {tuple(part.start for part in box)}"
+
+    spreads = np.array([np.std(data.values, dtype=float)] if axes.spatial else [])
+    return far_fills(filled.reshape(data.shape), data, along, place, spreads)
+
+
 def fill_tile(cube: Cube, box: Box, cell: Box, values: Array, job: Job) -> Filled:
     """Fill the tile in a box. ``cube`` is that part of the whole."""
-    plan, names, notes, gaps = job.plan, list(cube.names), list[str](), np.isnan(values)
     if (infinite := np.isinf(values)).any():
         raise ValueError(
-            f"The data is infinite within {_where(names, box, infinite)}. Replace such values "
+            f"The data is infinite within {_where(cube.names, box, infinite)}. Replace such values "
             "with NaN to have them filled"
         )
     source, (path, planes) = cube.source(values), _kept(values, cube, box, job)
-    data, reused = source.observations, planes is not None
-    domain = cube.domain_of(source)
-    wanted = gaps if cube.domain is None else gaps & cube.domain
-    if job.open_gaps:
-        wanted = wanted & ~job.open_gaps.of(
-            gaps.reshape(data.shape), [plan.axes.along], data.times
-        ).reshape(gaps.shape)
-    known = wanted & ~gaps.all(axis=None if domain is not None else cube.series_axis, keepdims=True)
+    wanted, known = _gaps(cube, np.isnan(values), source.observations, job)
+    notes, reused, own = list[str](), planes is not None, within(cell, box)
     if planes is None:
         planes = np.stack([values, np.zeros_like(values)])
         if known.any():
             with serial_blas():
-                found = _predicted(source, domain, job, notes).reshape(planes.shape)
+                found = _predicted(source, cube.domain_of(source), job, notes).reshape(planes.shape)
             found[1] = np.maximum(found[1], np.finfo(found.dtype).tiny)
             np.copyto(planes, found, where=known & ~np.isnan(found[0]))
         if path is not None:
             with replacing(path, True) as temporary, open(temporary, "wb") as file:
                 np.save(file, planes)
-    own = within(cell, box)
     if (unknown := (wanted & ~known)[own]).any():
         notes.append(
             f"Nothing is observed that could tell of {np.count_nonzero(unknown):,} entries within "
-            f"{_where(names, cell, unknown)}. They stay missing"
+            f"{_where(cube.names, cell, unknown)}. They stay missing"
         )
-
-    def place(along: Sequence[int], index: Array) -> str:
-        each = zip(names, box, index, strict=False)
-        return ", ".join(
-            f"{n} {part.start + i}" for k, (n, part, i) in enumerate(each) if k not in along
-        ) or "the tile at " + _where(names, box, ~gaps)
-
-    if known.any() and plan.is_smooth:  # an image's rows are no series, so all pixels set the range
-        along = (
-            range(len(data.shape)) if cube.time is None and plan.axes.spatial else plan.axes.within
-        )
-        filled, spread = planes[0].reshape(data.shape), np.std(data.values, dtype=float)
-        notes += far_fills(
-            filled, data, along, partial(place, along), np.array([spread] * bool(plan.axes.spatial))
-        )
+    if known.any() and job.plan.is_smooth:
+        notes += _far_fills(cube, box, planes[0], source.observations, job.plan.axes)
     for note in notes if job.aloud else ():
         _warn(note)
     count = int(np.count_nonzero(planes[1][own]))

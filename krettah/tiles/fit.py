@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +26,14 @@ from krettah.core.kinds import Kinds
 from krettah.core.limits import MOST_DECIMALS, bound_arrays, decimals
 from krettah.ingredients.registry import selected
 from krettah.model.training import Training
+from krettah.saving.schema import optional
 from krettah.stacking.budget import total_work
 from krettah.stacking.learning import working
 from krettah.stacking.spread import SCORES
 from krettah.tiles import graph, sample
 from krettah.tiles.cube import Cube, lazy_values, like
 from krettah.tiles.filling import Filled, Job, fill_tile
-from krettah.tiles.plan import EFFORTS, learn_plan, surveyed
+from krettah.tiles.plan import EFFORTS, Effort, Plan, learn_plan, surveyed
 from krettah.tiles.tiling import Box, Index, Tiling
 from pymanopt_tt.linalg import Array
 
@@ -77,56 +77,57 @@ class TiledFit:
         if given := [name for name in _UNTILED if options[name] is not None]:
             raise ValueError(f"`{given[0]}` needs the data in one piece. Drop it, or `tiles`")
         check_choice(options["effort"], "effort", tuple(EFFORTS))
-        values, effort = lazy_values(data, mask), EFFORTS[options["effort"]]
-        self._cube = cube = Cube.of(data, options["time_axis"], domain)
-        self._bounds = bound_arrays(options["bounds"], cube.shape, None)
+        values, self._cube = lazy_values(data, mask), Cube.of(data, options["time_axis"], domain)
+        self._bounds = bound_arrays(options["bounds"], self._cube.shape, None)
         if (folder := None if checkpoint is None else Path(checkpoint).absolute()) is not None:
             folder.mkdir(exist_ok=True)
-        seed, ingredients = _seed(options["random_state"], folder), selected(options["ingredients"])
-        whole_time = options["max_gap"] is not None or options["inside"] or options["leave_empty"]
+        seed, effort = _seed(options["random_state"], folder), EFFORTS[options["effort"]]
+        limits = options["max_gap"], options["inside"], options["leave_empty"]
+        whole_time = limits[0] is not None or any(limits[1:])
         self.tiling, chosen, depth = sample.choose(
-            values, cube, options["tiles"], whole_time, effort.sample + 1
+            values, self._cube, options["tiles"], whole_time, effort.sample + 1
         )
         boxes = list(map(self.tiling.tile, chosen))
-        parts, arrays = list(map(cube.part, boxes)), dask.compute(*(values[box] for box in boxes))
-        sources = list(map(Cube.source, parts, arrays))
+        parts = list(map(self._cube.part, boxes))
+        sources = list(map(Cube.source, parts, dask.compute(*(values[box] for box in boxes))))
         axes = self._axes(sources[0], options["period"], seed)
         if whole_time and self.tiling.counts[axes.along] > 1:
             raise ValueError(
                 "`max_gap`, `inside` and `leave_empty` need whole series. Name `time_axis`, and "
                 "do not cut it into tiles"
             )
-        kinds = Kinds.of(sources[0], options["kinds"], axes.within * axes.timed, part=True).named()
-        surveys = [
-            surveyed(source, part.domain_of(source), axes, kinds)[0]
-            for source, part in zip(sources, parts, strict=True)
-        ]
+        left = open_gaps(*limits, sources[0], axes.along)
         warn_of_markers(sources[0], "is left out of the fit")
-        counts = [
-            decimals(own.observations.values, None).item() for own in sources if options["rounding"]
-        ]
-        self._decimals = max(counts, default=MOST_DECIMALS)
-        same_series = all(n == 1 for k, n in enumerate(self.tiling.counts) if k in axes.across)
-        seconds = (
-            None
-            if options["time_budget"] is None
-            else check_weight(options["time_budget"], "time_budget")
-        )
-        work = total_work(surveys[0].data, options["effort"])
-        with working(
-            work, seconds, options["n_jobs"], prod(self.tiling.sides), Control()
-        ) as workers:
-            plan, self.scores, self.shares = learn_plan(
-                surveys, kinds, same_series, ingredients, effort.at_depth(depth), seed, workers
-            )
+        rounded = [own.observations.values for own in sources if options["rounding"]]
+        self._decimals = max((decimals(own, None).item() for own in rounded), default=MOST_DECIMALS)
+        plan = self._learn(options, parts, sources, axes, effort.at_depth(depth), seed)
         settings = [repr(options[name]) for name in _IDENTITY]
         identity = tokenize(
-            version("krettah"), self.tiling.shape, seed, settings, list(ingredients)
-        )
-        left = open_gaps(
-            options["max_gap"], options["inside"], options["leave_empty"], sources[0], axes.along
+            version("krettah"), self.tiling.shape, seed, settings, list(self.shares)
         )
         self.job, self._name = Job(plan, left, folder, identity), uuid.uuid4().hex
+
+    def _learn(
+        self,
+        options: Mapping[str, Any],
+        parts: Sequence[Cube],
+        sources: Sequence[Input],
+        axes: Axes,
+        effort: Effort,
+        seed: int,
+    ) -> Plan:
+        kinds = Kinds.of(sources[0], options["kinds"], axes.within * axes.timed, part=True).named()
+        pairs = zip(sources, parts, strict=True)
+        surveys = [surveyed(own, part.domain_of(own), axes, kinds)[0] for own, part in pairs]
+        same_series = all(n == 1 for k, n in enumerate(self.tiling.counts) if k in axes.across)
+        seconds = optional(partial(check_weight, name="time_budget"), options["time_budget"])
+        first, ingredients = surveys[0].data, selected(options["ingredients"])
+        work = total_work(first, effort.name)
+        with working(work, seconds, options["n_jobs"], first.size, Control()) as workers:
+            plan, self.scores, self.shares = learn_plan(
+                surveys, kinds, same_series, ingredients, effort, seed, workers
+            )
+        return plan
 
     def _axes(self, source: Input, period: Any, seed: int) -> Axes:
         """Return the axes' roles. Days follow each other only if no tile cuts them apart."""
