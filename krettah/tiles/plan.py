@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from krettah.stacking.recipe import Recipe, further_fold
 from krettah.stacking.survey import Holdout, Survey
 from pymanopt_tt.linalg import Array
 
+_SIGNIFICANCE = 1.2  # standard errors that a fit must gain; one gap alone reaches 1
+_SURE = 0.25  # of the squared error; a fit that gains so much is kept on any evidence
 _SHALLOW, _MOST_FOR_DEPTH = 3, 16  # steps from a reading; and the most work, against theirs
 
 
@@ -100,6 +102,11 @@ def surveyed(
     return survey, found
 
 
+def _mixed(errors: Mapping[Any, Array]) -> Array:
+    each = list(errors.values())
+    return best_mix(each)[1] @ np.array(each)
+
+
 def _worthwhile(exploration: Exploration, effort: Effort, tile: Task) -> Recipe:
     """Return what the search chose, less the fits that gain too little. Costly ones go first."""
     first, ingredients, found = exploration.first, exploration.ingredients, exploration.candidates
@@ -108,11 +115,15 @@ def _worthwhile(exploration: Exploration, effort: Effort, tile: Task) -> Recipe:
     errors = {key: task.residuals(fit.fill.at(task.held.positions)) for key, fit in fits.items()}
     worst = np.nan_to_num(max(errors.values(), key=lambda own: np.nansum(own**2)))
     errors = {key: np.where(np.isnan(own), worst, own) for key, own in errors.items()}
-    allowed = (1 + effort.least_gain) * best_mix(list(errors.values()))[0]
+    best, leader = _mixed(errors), min(errors, key=lambda key: errors[key] @ errors[key])
     for key in sorted(fits, key=lambda key: -ingredients[key[0]].work(task, fits[key].settings)):
         rest = {other: own for other, own in errors.items() if other != key}
-        if not ingredients[key[0]].baseline and best_mix(list(rest.values()))[0] <= allowed:
-            errors = rest
+        if key != leader and not ingredients[key[0]].baseline:
+            losses = np.bincount(task.gaps, _mixed(rest) ** 2 - best**2)
+            chance = min(_SIGNIFICANCE * float(np.linalg.norm(losses)), _SURE * best @ best)
+            errors = (
+                errors if losses.sum() > max(2 * effort.least_gain * best @ best, chance) else rest
+            )
     recipe, shares = Recipe.of(exploration, Control()), dict[str, float]()
     kept: dict[str, list[Candidate]] = {}
     for (name, k), share in zip(errors, best_mix(list(errors.values()))[1], strict=True):
