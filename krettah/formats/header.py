@@ -67,6 +67,8 @@ def is_header(first: Sequence[str], columns: Sequence[Column], markers: Sequence
 
 def is_units(cells: Sequence[str], columns: Sequence[Column], markers: Sequence[str]) -> bool:
     """Say whether a row has words where the data has numbers, and no time where that has one."""
+    if set(cells) == {"-"} and len(cells) > 1 and not any("-" in own.levels for own in columns):
+        return "-" not in markers  # they have no unit; the data marks its gaps otherwise
     kinds = [
         (kind_of(cell), column.kind)
         for cell, column in zip(cells, columns, strict=True)

@@ -13,7 +13,7 @@ from krettah.formats.text import read_rows
 from krettah.tables.numbers import parse_number
 from pymanopt_tt.linalg import Array
 
-_OUTLIER = re.compile(r"motion_outlier|non_steady_state")  # fMRIPrep's columns, 1 at one volume
+_OUTLIER = re.compile(r"(?i)motion.?outlier|non.?steady.?state")  # fMRIPrep's: 1 at one volume
 _VOLUMES = re.compile(r"(\d+)(?:(?:-|\.\.)(\d+))?")
 
 
@@ -101,6 +101,8 @@ def read_censored(given: str, dataset: Dataset) -> Array:
     inline = not os.path.exists(given) and re.fullmatch(r"\d[-\d,. ]*", given)
     header, rows = ([], [given.replace(",", " ").split()]) if inline else _listed(given)
     if len(header) > 1:
+        if len(rows) != count:
+            raise ValueError(f"{given} has {len(rows)} rows. Give one for each of {count} volumes")
         columns = [_numbers([[cell] for cell in own]) for own in zip(*rows, strict=False)]
         outliers = [k for k, name in enumerate(header) if _OUTLIER.match(name)]
         if all(np.isin(own, (0, 1)).all() for own in columns):
@@ -113,6 +115,8 @@ def read_censored(given: str, dataset: Dataset) -> Array:
                 "list of the volumes to fill"
             )
         rows = [[row[k] for k in outliers] for row in rows]
+        if not all(map(all, rows)):
+            raise ValueError(f"{given} has empty flags. Give a 0 or a 1 for each volume")
     numbers = _numbers(rows)
     if len(numbers) and not len(numbers) % count and np.isin(numbers, (0, 1)).all():
         return _along_time(numbers.reshape(count, -1).max(axis=1) > 0, dataset)

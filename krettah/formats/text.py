@@ -15,7 +15,6 @@ from typing import Any
 
 from krettah.core.atomic import writing
 from krettah.core.resources import memory_limit, require_memory
-from krettah.tables.cells import kind_of
 from krettah.tables.numbers import is_number
 
 _MARKS = (
@@ -152,14 +151,12 @@ def _widths(lines: Sequence[str], delimiter: str, joined: bool = True) -> list[i
 
 
 def _score(lines: Sequence[str], delimiter: str) -> float:
-    """A delimiter gives rows of one width, whose cells are numbers and times."""
+    """A delimiter gives rows of one width, and sets some number apart."""
     rows = [cells for _, cells in _rows(lines, delimiter) if "".join(cells).strip()]
     if 2 * sum(any(cell.strip() for cell in row[1:]) for row in rows) <= len(rows):
         return 0.0
-    later = rows[len(rows) // 2 :]
     even = Counter(map(len, rows)).most_common(1)[0][1] / len(rows)
-    cells = [cell.strip() for row in later for cell in row]
-    return even + sum(kind_of(cell) != "text" for cell in cells) / len(cells)
+    return even + any(is_number(cell.strip()) for row in rows[len(rows) // 2 :] for cell in row)
 
 
 def _delimiter(lines: Sequence[str]) -> tuple[str, bool, str | None]:

@@ -13,7 +13,7 @@ from experiments.datasets.clouds import cube
 from krettah.cli import cluster
 from krettah.cli.main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Consolidated metadata|Use `@`")]
 
 TRUTH, DATA = cube((16, 36, 40))
 TRUTH[:, :6, :8] = DATA[:, :6, :8] = np.nan
@@ -201,7 +201,6 @@ def test_refusals_name_their_cause_and_leave_the_input(run, tmp_path, capsys):
     assert not list(tmp_path.glob("out*"))
 
 
-@pytest.mark.slow
 def test_a_file_beyond_the_memory_limit_is_tiled_on_a_local_cluster(run, capsys):
     truth, data = cube((16, 250, 250))
     with netCDF4.Dataset("in.nc", "w") as file:

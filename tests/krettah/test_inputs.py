@@ -65,7 +65,7 @@ def test_small_variation_on_a_large_level(fill):
 
 @pytest.mark.parametrize("value", [0.0, -3.7, 1e12])
 def test_constant_data(fill, value):
-    assert_allclose(fill(np.where(SEEN, value, np.nan)), value, rtol=1e-6, atol=1e-20)
+    assert_allclose(fill(np.where(SEEN, value, np.nan)), value, rtol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(1, 8, 60), (8, 1, 60, 1), (8, 60, 1)])

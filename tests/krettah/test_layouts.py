@@ -172,3 +172,16 @@ def test_a_delimiter_inside_every_label_does_not_divide_the_cells(tmp_path, labe
     (path := tmp_path / "in.csv").write_text("".join([f"site{label[1]}line,day,x,y\n", *rows]))
     values = read(path, ReadOptions()).values.reshape(2, 8)
     assert values[0, 2] == 3.5 and np.isnan(values[1, 3])
+
+
+def test_decimal_commas_in_every_row_are_no_delimiter(tmp_path):
+    rows = [f"2024-03-{day:02} 00:00:00;north;a;b;{day},5\n" for day in range(1, 9)]
+    for head in "", "time;site;p;q;value\n":
+        (path := tmp_path / "in.csv").write_text(head + "".join(rows))
+        assert read(path, ReadOptions()).values.ravel().tolist() == [k + 1.5 for k in range(8)]
+
+
+def test_dashes_under_the_header_are_units_unless_they_mark_gaps(tmp_path):
+    for gap, count in ("", 4), ("-", 5):
+        (path := tmp_path / "in.tsv").write_text(f"a\tb\n-\t-\n1.5\t2\n7\t{gap}\n2\t4.5\n3\t1\n")
+        assert read(path, ReadOptions()).values.size == 2 * count

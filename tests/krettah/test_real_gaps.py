@@ -57,7 +57,7 @@ def test_outages_are_filled_and_their_errors_estimated_for_each_series():
     assert (errors < 0.45 * rmse(interpolated(data), truth, data, axis=1)).all()
     assert_allclose(np.mean(model.series_errors_ / errors), 1, atol=0.2)
     assert_allclose(model.series_errors_, errors, rtol=0.5)
-    assert model.periods_ == (24,) and max(model.shares_, key=model.shares_.get) == "local kernel"
+    assert model.periods_ == (24,) and model.shares_["local kernel"] > 0.5
     assert_allclose(sum(model.shares_.values()), 1)
     assert f"local kernel {model.shares_['local kernel']:.0%}" in model.summary()
 

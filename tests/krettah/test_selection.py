@@ -84,7 +84,7 @@ def test_thorough_effort_tries_more_and_loses_nothing():
     truth, data = smooth_tensor((10, 30, 5), noise=0.1)
     quick, thorough = fast(), fast(effort="thorough")
     errors = [hidden_error(model.fit_transform(data), truth, data) for model in (quick, thorough)]
-    assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 1.5 * len(quick.trials_)
+    assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 2 * len(quick.trials_)
 
 
 def test_the_members_are_estimators_whose_clones_refit_alike():

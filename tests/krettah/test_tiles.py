@@ -99,6 +99,7 @@ def test_the_result_is_lazy_labelled_and_as_good_as_one_piece(sea):
     assert "Tiles: 9 of 20 x " in imputer.summary()
 
 
+@pytest.mark.slow
 def test_chunks_and_threads_do_not_change_the_result(sea):
     _, array, imputer = sea
     other = krettah.impute(array.chunk(time=-1, y=7, x=33), tiles=TILES, n_jobs=2, **QUICK)
@@ -131,6 +132,7 @@ def test_a_long_time_is_tiled_too():
     assert np.sqrt(np.nanmean(errors**2, axis=0)).max() < 0.05
 
 
+@pytest.mark.slow
 def test_options_act_on_tiles(sea):
     _, array, _ = sea
     rounded = array.round(1)
@@ -142,6 +144,7 @@ def test_options_act_on_tiles(sea):
     assert new.min() == 289 and np.abs(new - new.round(1)).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_angles_wrap_in_tiles(sea):
     truth, array, _ = sea
     degrees = ((array - 288) * 15 % 360).rename("wind_direction")
@@ -150,6 +153,7 @@ def test_angles_wrap_in_tiles(sea):
     assert filled.min() >= 0 and filled.max() <= 360 and np.abs(errors).max() < 45
 
 
+@pytest.mark.slow
 def test_finished_tiles_are_reused_only_for_the_same_data(sea, tmp_path):
     _, array, _ = sea
     options = QUICK | {"random_state": None, "tiles": TILES, "checkpoint": tmp_path}
