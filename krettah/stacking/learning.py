@@ -174,5 +174,7 @@ def learn_stack(
         values = stack.mixed(stack.task(survey.data, threads=workers.threads), fits=fits)
         if unseen := stack.mend(values, survey.data, None):
             learned = replace(learned, scores=with_errors(learned.scores, survey, values, *unseen))
+    if (first := survey.data.values[0]) == survey.data.values.min() == survey.data.values.max():
+        values[:] = first  # without the rounding of the fits
     values.reshape(-1)[survey.data.positions] = np.nan
     return replace(learned, stack=replace(stack, gap_values=values))

@@ -82,7 +82,8 @@ def test_a_time_budget_cuts_the_search_short():
 
 def test_thorough_effort_tries_more_and_loses_nothing():
     truth, data = smooth_tensor((10, 30, 5), noise=0.1)
-    quick, thorough = fast(), fast(effort="thorough")
+    alone = {"seasons": "drop"}  # it is as good as KReTTaH here, which ends the search early
+    quick, thorough = fast(ingredients=alone), fast(effort="thorough", ingredients=alone)
     errors = [hidden_error(model.fit_transform(data), truth, data) for model in (quick, thorough)]
     assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 2 * len(quick.trials_)
 
