@@ -85,7 +85,8 @@ def test_thorough_effort_tries_more_and_loses_nothing():
     alone = {"seasons": "drop"}  # it is as good as KReTTaH here, which ends the search early
     quick, thorough = fast(ingredients=alone), fast(effort="thorough", ingredients=alone)
     errors = [hidden_error(model.fit_transform(data), truth, data) for model in (quick, thorough)]
-    assert errors[1] < 1.02 * errors[0] and len(thorough.trials_) > 2 * len(quick.trials_)
+    later = [sum(t["round"] != "scout" for t in model.trials_) for model in (quick, thorough)]
+    assert errors[1] < 1.02 * errors[0] and later[1] > 2 * later[0]
 
 
 def test_the_members_are_estimators_whose_clones_refit_alike():
