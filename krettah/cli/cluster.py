@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
@@ -35,6 +36,11 @@ _CONNECT_SECONDS = 10
 _REPORTS = 10  # lines of progress, where there is no terminal
 
 
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches the workers too, but it is the command that ends them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextmanager
 def connected(arguments: Namespace) -> Iterator[Any]:
     """Yield a client of the cluster that was named, or of a new one on this machine."""
@@ -54,7 +60,10 @@ def connected(arguments: Namespace) -> Iterator[Any]:
                 silence_logs=logging.CRITICAL,
             )
             stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, timeout=_CONNECT_SECONDS))
+        client = stack.enter_context(Client(cluster, timeout=_CONNECT_SECONDS))
+        if not arguments.dask:
+            client.run(_ignore_interrupts)
+        yield client
 
 
 def release_memory() -> None:
