@@ -54,7 +54,9 @@ def _seed(random_state: Any, folder: Path | None) -> int:
 
 
 def _blend(tiling: Tiling, smoothly: bool, box: Box, tiles: Mapping[Index, Filled]) -> Array:
-    return tiling.blend(box, {index: tile.load() for index, tile in tiles.items()}, smoothly)
+    return tiling.blend(
+        box, ((index, tile.load()) for index, tile in sorted(tiles.items())), smoothly
+    )
 
 
 class TiledFit:

@@ -1,7 +1,9 @@
 """The Dask graph: from the caller's chunks to tiles, and from filled tiles to the result."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -9,7 +11,6 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.delayed import Delayed
-from dask.graph_manipulation import clone
 from dask.highlevelgraph import HighLevelGraph
 
 from krettah.tiles.tiling import Box, Index, Tiling, within
@@ -51,25 +52,29 @@ def _covered(tiling: Tiling, panel: Box) -> Box:
     return tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
 
 
-def _panels(values: Any, tiling: Tiling) -> Iterator[tuple[Box, Any]]:
-    """Yield boxes of tiles, each with the array from which to cut them.
+def _is_held(values: Any) -> bool:
+    """Say whether a cluster has the chunks in its memory already."""
+    return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(values))
+
+
+def _panels(values: Any, tiling: Tiling) -> Iterator[Box]:
+    """Yield boxes of tiles that are read together; none, if the chunks suit the tiles.
 
     If every chunk is a whole scene, every tile needs a little of each, and Dask would hold them
-    all until the last tile. Then each panel of tiles reads the chunks anew, and keeps its part.
+    all until the last tile. Then one task for each panel reads the chunks anew, and keeps its part.
     """
     edges, panels = _edges(values.chunks), [tuple(slice(0, n) for n in tiling.counts)]
 
     def read(panel: Box) -> int:
         return _size(_span(edges, _touched(edges, _covered(tiling, panel))))
 
-    first = tuple(slice(0, 1) for _ in tiling.counts)
-    if values.nbytes <= _PANEL_BYTES or read(first) * values.itemsize * _WASTE <= _PANEL_BYTES:
-        yield panels[0], values
+    first = read(tuple(slice(0, 1) for _ in tiling.counts)) * values.itemsize
+    if values.nbytes <= _PANEL_BYTES or first * _WASTE <= _PANEL_BYTES or _is_held(values):
         return
     while panels:
         panel = panels.pop()
         if _size(panel) == 1 or _size(_covered(tiling, panel)) * values.itemsize <= _PANEL_BYTES:
-            yield panel, clone(values, seed=str(panel))
+            yield panel
             continue
         cuts = [
             [
@@ -88,8 +93,13 @@ def _panels(values: Any, tiling: Tiling) -> Iterator[tuple[Box, Any]]:
         )
 
 
-def _on_tile(function: Callable[..., Any], box: Box, blocks: list[Any], *arguments: Any) -> Any:
-    return function(np.ascontiguousarray(np.block(blocks)[box]), *arguments)
+def _read(values: Any) -> Array:
+    return np.asarray(values.compute(scheduler="synchronous"))
+
+
+def _on_tile(function: Callable[..., Any], box: Box, blocks: Any, *arguments: Any) -> Any:
+    whole = np.block(blocks) if isinstance(blocks, list) else blocks
+    return function(np.array(whole[box], order="C"), *arguments)
 
 
 def map_tiles(
@@ -101,22 +111,26 @@ def map_tiles(
 ) -> dict[Index, Delayed]:
     """Return for each tile the lazy result of its function, on its values and a shared object."""
     layer: dict[Any, Any] = {f"shared-{name}": shared}
-    panels = []
-    for panel, own in _panels(values, tiling):
-        covered = _covered(tiling, panel)
-        steps = [
-            side if count == 1 else s
-            for s, side, count in zip(tiling.steps, tiling.sides, tiling.counts, strict=True)
-        ]
-        panels.append(cells := own[covered].rechunk(tuple(steps), method="tasks"))
-        edges = _edges(cells.chunks)
-        for offset in np.ndindex(*(k.stop - k.start for k in panel)):
-            index = tuple(k.start + i for k, i in zip(panel, offset, strict=True))
-            box = within(tiling.tile(index), covered)
-            numbers = _touched(edges, box)
-            task = partial(_on_tile, function(index), within(box, _span(edges, numbers)))
-            layer[name, *index] = task, _keys(cells.name, numbers), f"shared-{name}"
-    graph = HighLevelGraph.from_collections(name, layer, panels)
+
+    def add(index: Index, block: Box, keys: Any) -> None:
+        task = partial(_on_tile, function(index), within(tiling.tile(index), block))
+        layer[name, *index] = task, keys, f"shared-{name}"
+
+    for number, panel in enumerate(_panels(values, tiling)):
+        covered, key = _covered(tiling, panel), (f"panel-{name}", number)
+        layer[key] = (partial(_read, values[covered]),)
+        for index in product(*(range(k.start, k.stop) for k in panel)):
+            add(index, covered, key)
+    cells = []
+    if len(layer) == 1:
+        each = zip(tiling.steps, tiling.sides, tiling.counts, strict=True)
+        steps = tuple(side if count == 1 else step for step, side, count in each)
+        cells.append(values.rechunk(steps, method="tasks"))
+        edges = _edges(cells[0].chunks)
+        for index in tiling.indices():
+            numbers = _touched(edges, tiling.tile(index))
+            add(index, _span(edges, numbers), _keys(cells[0].name, numbers))
+    graph = HighLevelGraph.from_collections(name, layer, cells)
     return {index: Delayed((name, *index), graph, layer=name) for index in tiling.indices()}
 
 

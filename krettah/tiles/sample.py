@@ -17,7 +17,7 @@ from pymanopt_tt.linalg import Array
 
 BYTES_PER_ENTRY = 120  # of a tile, at the peak of its fit
 _FEWEST_ENTRIES = 1e5  # whatever the memory limit; smaller tiles have too little to learn from
-_LOOKED_AT = 12  # tiles, and twice as many each time that too few of them have data
+_LOOKED_AT = 12  # tiles at a time, until enough of them have data
 _USABLE = 0.05  # of a tile's entries, and this share of what the fullest has
 _FULL = 0.5  # of what the fullest has, for the tile on which settings are searched
 _DEEP, _REACH = 0.99, 2.5  # tiles overlap by this many times that quantile of the gaps' depth
@@ -81,10 +81,11 @@ def _looks(values: Any, cube: Cube, tiling: Tiling, count: int) -> dict[Index, _
     order, looks = _spread_out(tiling.counts), dict[Index, _Look]()
     least = _USABLE * prod(tiling.sides)
     while order and sum(own.seen > least and own.gaps > 0 for own in looks.values()) < count:
-        size = max(_LOOKED_AT, len(looks))
-        boxes, order = {index: tiling.tile(index) for index in order[:size]}, order[size:]
-        tasks = {i: dask.delayed(_look)(values[box], cube.part(box)) for i, box in boxes.items()}
-        looks |= dask.compute(tasks)[0]
+        boxes, order = {i: tiling.tile(i) for i in order[:_LOOKED_AT]}, order[_LOOKED_AT:]
+        # Computed together, they read a chunk that they share only once.
+        arrays = dask.compute(*(values[box] for box in boxes.values()))
+        for (index, box), array in zip(boxes.items(), arrays, strict=True):
+            looks[index] = _look(array, cube.part(box))
     if not any(own.seen for own in looks.values()):
         raise ValueError(
             "The data has no observed entry. Gaps are NaN, and a mask is true where observed"

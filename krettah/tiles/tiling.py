@@ -4,11 +4,12 @@ The cube is cut into cells. A cell's tile starts with it and reaches into the ne
 one shape, so that one set of settings fits them; the last along an axis is moved back to fit.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -129,16 +130,18 @@ class Tiling:
             lines.append(np.prod(np.sin(np.pi / 2 * np.minimum(ramps, 1)) ** 2, axis=0))
         return reduce(np.multiply, np.ix_(*lines))
 
-    def blend(self, box: Box, tiles: Mapping[Index, Array], smoothly: bool) -> Array:
-        """Return a box of the cube, from the tiles that meet it.
+    def blend(self, box: Box, tiles: Iterable[tuple[Index, Array]], smoothly: bool) -> Array:
+        """Return a box of the cube, from the tiles that meet it, which it takes one at a time.
 
         Each has two planes: its values, and the sizes of their errors, which are zero where nothing
         was filled. A cell's own tile says which entries are filled, and gives the others exactly.
         """
         shape = [part.stop - part.start for part in box]
-        result = np.empty((2, *shape), next(iter(tiles.values())).dtype)
-        sums, totals = np.zeros(result.shape), np.zeros(shape)
-        for index, tile in sorted(tiles.items()):
+        result: Any = None
+        for index, tile in tiles:
+            if result is None:
+                result, sums = np.empty((2, *shape), tile.dtype), np.zeros((2, *shape), tile.dtype)
+                totals = np.zeros(shape, tile.dtype)
             own, shared = (_shared(box, each) for each in (self.cell(index), self.tile(index)))
             if all(part.start < part.stop for part in own):
                 result[:, *within(own, box)] = tile[:, *within(own, self.tile(index))]

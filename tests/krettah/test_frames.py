@@ -185,3 +185,11 @@ def test_stations_that_are_alike_are_not_taken_for_repeated_days():
     assert np.size(model.series_errors_) == 6
     with pytest.raises(ValueError, match="has not seen 'z'"):
         model.transform(frame.rename(index={"b": "z"}))
+
+
+def test_a_weekend_does_not_lengthen_a_gap_in_working_days():
+    days = pd.bdate_range("2024-01-01", periods=60)
+    series = pd.Series(np.sin(np.arange(60) / 5), days)
+    series.iloc[[4, 5, 20, 21, 22, 23]] = np.nan
+    filled = impute(series, max_gap="2d", effort="fast", random_state=0)
+    assert list(np.flatnonzero(filled.isna())) == [20, 21, 22, 23]

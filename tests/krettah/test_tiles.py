@@ -53,7 +53,7 @@ def test_tiles_of_any_chunks_blend_back_into_the_cube(axes, in_panels):
         patch.setattr(graph, "_PANEL_BYTES", 1500 if in_panels else 1e9)
         tiles = graph.map_tiles(task, da.from_array(values, chunks), tiling, 0, "tile")
         for smoothly in True, False:
-            blend = lambda box, own, smoothly=smoothly: tiling.blend(box, own, smoothly)  # noqa: E731
+            blend = lambda box, own, smoothly=smoothly: tiling.blend(box, own.items(), smoothly)  # noqa: E731
             found = graph.mosaic(blend, tiles, tiling, tiling.chunks, float)[0].compute()
             np.testing.assert_allclose(found, values, rtol=1e-12)
 
@@ -63,7 +63,7 @@ def test_tiles_that_disagree_leave_no_seam():
     tiles = {
         index: np.stack([np.full(30, index[0] % 2.0), np.ones(30)]) for index in tiling.indices()
     }
-    blended = tiling.blend((slice(0, 100),), tiles, True)[0]
+    blended = tiling.blend((slice(0, 100),), tiles.items(), True)[0]
     assert np.ptp(blended) == 1 and np.abs(np.diff(blended)).max() < 0.3
 
 
