@@ -18,6 +18,7 @@ _GROWTH = 8.0  # of a line's squared error, at most, from one class of depth to 
 _MOST_SHARE = 0.12  # of the squared error, for one gap; weights have less to overfit than a search
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _EXACT = 1e-9  # of the others' squared errors, for a series that some fill has met exactly
+_HARMLESS = 0.01  # of a series' spread; a line may be exact between its ends, and fail beyond
 _HOPELESS = 1000.0  # times the least squared error
 _MOST_SERIES = 2000
 _MOST_SAY = 30.0  # a cell's middling mean square over its unit
@@ -165,6 +166,7 @@ def _without_hopeless(table: Array, errors: Array, weights: Array, evidence: Evi
     count, own = len(table), weights * (evidence.strata < DEPTH_CLASSES)
     squares = np.column_stack([np.bincount(evidence.series, own * x**2, count) for x in errors.T])
     hopeless = squares > _HOPELESS * squares.min(axis=1, keepdims=True)
+    hopeless &= squares > _HARMLESS**2 * np.bincount(evidence.series, own, count)[:, None]
     hopeless &= _gap_counts(evidence.gaps, evidence.series, count)[:, None] >= _GAPS_PER_SERIES
     deepest = np.zeros(count, int)
     np.maximum.at(deepest, evidence.series, evidence.strata * (own > 0))
