@@ -17,7 +17,7 @@ _PROTECTED_PRIOR = 0.1  # and that one with weights of its own may yet fail as t
 _GROWTH = 8.0  # of a line's squared error, at most, from one class of depth to the next
 _MOST_SHARE = 0.12  # of the squared error, for one gap; weights have less to overfit than a search
 _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
-_EXACT = 1e-9  # of the others' squared errors, for a series that some fill has met exactly
+_EXACT = 1e-7  # a standardised squared error that counts as none
 _HARMLESS = 0.01  # of a series' spread; a line may be exact between its ends, and fail beyond
 _HOPELESS = 1000.0  # times the least squared error
 _MOST_SERIES = 2000
@@ -156,7 +156,7 @@ def _protect(
     overall, own = _grams(errors, weights, 0 * series, 1), _grams(errors, counted, series, count)
     # A series whose errors are far smaller than the others' must not be drowned by theirs.
     least, usual = (np.diagonal(each, axis1=1, axis2=2).min(axis=1) for each in (own, overall))
-    doubt *= np.minimum(_MOST_SAY * least / (usual + 1e-300) + _EXACT, 1)
+    doubt *= np.minimum(_MOST_SAY * (least + _EXACT) / (usual + 1e-300), 1)
     own = simplex_weights(own + doubt[:, None, None] * overall)
     table[chosen] = own[np.nonzero(chosen)[0]]
 
