@@ -29,6 +29,7 @@ from krettah.stacking.survey import Holdout, Survey
 from pymanopt_tt.linalg import Array
 
 _SIGNIFICANCE = 1.2  # standard errors that a fit must gain; one gap alone reaches 1
+_UNSOUND = 100.0  # times the least squared error; even a small weight on such a fill does harm
 _SURE = 0.25  # of the squared error; a fit that gains so much is kept on any evidence
 _SHALLOW, _MOST_FOR_DEPTH = 3, 16  # steps from a reading; and the most work, against theirs
 
@@ -177,6 +178,24 @@ def _folds(
     )
 
 
+def _sound(recipe: Recipe, folds: Sequence[Evidence]) -> Recipe:
+    """Return the recipe without the ingredients whose settings fail on other tiles."""
+    evidence = Evidence.join(folds)
+    errors = {
+        name: np.mean((own - evidence.truth[:, None]) ** 2, axis=0).min()
+        for name, own in evidence.fills.items()
+    }
+    kept = {
+        name: own
+        for name, own in recipe.candidates.items()
+        if recipe.ingredients[name].baseline or errors[name] <= _UNSOUND * min(errors.values())
+    }
+    if len(kept) == len(recipe.candidates):
+        return recipe
+    total = sum(recipe.shares[name] for name in kept) or 1.0
+    return replace(recipe, candidates=kept, shares={n: recipe.shares[n] / total for n in kept})
+
+
 def learn_plan(
     surveys: Sequence[Survey],
     kinds: Mapping[str, str],
@@ -210,6 +229,8 @@ def learn_plan(
     holdouts = [next(sources[k % len(sources)]) for k in range(effort.sample)]
     roles = holdouts[0].roles(ingredients)
     recipe, holdouts, folds = _folds(recipe, holdouts, workers)
+    if (sound := _sound(recipe, folds)) is not recipe:
+        recipe, holdouts, folds = _folds(sound, holdouts, workers)
     evidence, weights, sizes, levels = _pooled(holdouts, folds)
     evidence = replace(evidence, tuned=np.zeros(len(evidence), bool))
     count = len(roles.sizes) if same_series else 1
