@@ -1,6 +1,7 @@
 """What every reader is asked, and what it returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
@@ -54,6 +55,26 @@ class Dataset:
     step: float = 0.0
     source: Any = None
     notes: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """Libraries report damage with exceptions of every type. Turn them into one that names it."""
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        if isinstance(error, ValueError) and str(path) in str(error):
+            raise
+        raise ValueError(
+            f"{path} is damaged, or is not what its ending says ({reason(error)}). Save or copy "
+            "it again"
+        ) from error
+
+
+def reason(error: Exception) -> str:
+    return str(error).splitlines()[0] if str(error) else type(error).__name__
 
 
 class TooLarge(MemoryError):

@@ -9,7 +9,7 @@ import numpy as np
 
 from krettah.core.atomic import PathLike, check_readable
 from krettah.core.resources import require_extra
-from krettah.formats.dataset import Dataset, ReadOptions
+from krettah.formats.dataset import Dataset, ReadOptions, naming_damage
 
 _TEXT = ("delimited", "read_delimited", "write_matrix")
 _NIFTI = ("nifti", "read_nifti", "write_nifti")
@@ -110,17 +110,8 @@ def read(path: PathLike, options: ReadOptions) -> Dataset:
         raise ValueError(f"`mark` is for tables and NetCDF, and {path} is neither")
     if options.domain and not netcdf:
         raise ValueError(f"`domain` names a variable of a NetCDF file, and {path} is none")
-    try:
+    with naming_damage(file):
         dataset: Dataset = reader(file, options)
-    except (ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # libraries report damage with exceptions of every type
-        if isinstance(error, ValueError) and str(file) in str(error):
-            raise
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise ValueError(
-            f"{file} is damaged, or is not what its ending says ({reason}). Save or copy it again"
-        ) from error
     if dataset.values.dtype.kind not in "biuf":
         raise ValueError(f"{file} holds {dataset.values.dtype} values. Save real numbers")
     if dataset.values.dtype != np.float32:

@@ -1,38 +1,17 @@
 """A file's array as a Dask array, in chunks that follow the file's own."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from itertools import product
 from math import prod
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from krettah.formats.dataset import reason
 from pymanopt_tt.linalg import Array
 
 _ENTRIES = 2e6  # of a Dask chunk, unless one of the file's has more
-
-
-@contextmanager
-def naming_damage(path: Path) -> Iterator[None]:
-    """Libraries report damage with exceptions of every type. Turn them into one that names it."""
-    try:
-        yield
-    except (ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        if isinstance(error, ValueError) and str(path) in str(error):
-            raise
-        raise ValueError(
-            f"{path} is damaged, or is not what its ending says ({_reason(error)}). Save or copy "
-            "it again"
-        ) from error
-
-
-def _reason(error: Exception) -> str:
-    return str(error).splitlines()[0] if str(error) else type(error).__name__
 
 
 def grown(chunks: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
@@ -83,7 +62,7 @@ class _Named:
             )
             raise ValueError(
                 f"{self._name}: chunk {'.'.join(map(str, index))} ({place}) is damaged "
-                f"({_reason(error)}). Copy the file again, or write that part anew"
+                f"({reason(error)}). Copy the file again, or write that part anew"
             ) from None
 
 

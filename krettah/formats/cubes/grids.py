@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from krettah.core.resources import require_extra
-from krettah.formats.cubes.chunks import lazy, leading, naming_damage
-from krettah.formats.dataset import ReadOptions, choose_variable
+from krettah.formats.cubes.chunks import lazy, leading
+from krettah.formats.dataset import ReadOptions, choose_variable, naming_damage
 from krettah.formats.endings import cube_format
 from krettah.formats.packing import ATTRIBUTES, Packing
 

@@ -12,7 +12,8 @@ import xarray as xr
 from nibabel.arrayproxy import ArrayProxy
 
 from krettah.core.atomic import writing
-from krettah.formats.cubes.chunks import lazy, naming_damage
+from krettah.formats.cubes.chunks import lazy
+from krettah.formats.dataset import naming_damage
 from krettah.formats.endings import cube_format
 
 _ENTRIES = 4e6  # of a part
