@@ -7,15 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from krettah.core.atomic import check_readable
-from krettah.formats.endings import cube_format
+from krettah.formats.endings import GRIDS, cube_format
 
-_FAMILIES = {
-    "zarr": "grid",
-    "netcdf": "grid",
-    "geotiff": "grid",
-    "nifti": "nifti",
-    "cifti": "cifti",
-}
 _ZARR_FILES = ("zarr.json", ".zgroup")
 
 
@@ -24,7 +17,7 @@ def inputs(given: Sequence[str]) -> list[Path]:
     paths = list(dict.fromkeys(map(Path, given)))
     if len(paths) == 1 and paths[0].is_dir() and cube_format(paths[0]) is None:
         scenes = (path for path in sorted(paths[0].iterdir()) if not path.name.startswith("."))
-        paths = [path for path in scenes if _FAMILIES.get(str(cube_format(path))) == "grid"]
+        paths = [path for path in scenes if cube_format(path) in GRIDS]
         if not paths:
             raise IsADirectoryError(
                 f"{given[0]} is a folder with no .tif, .nc or .zarr; give the name of a file"
@@ -44,12 +37,13 @@ def inputs(given: Sequence[str]) -> list[Path]:
 def check_output(target: Path, sources: Sequence[Path], overwrite: bool) -> None:
     """Refuse an output that would harm an input or another file, or cannot hold the cube."""
     kind, real = cube_format(target), target.resolve()
-    family = _FAMILIES[str(cube_format(sources[0]))]
-    if _FAMILIES.get(str(kind), "" if target.suffix and not target.is_dir() else "grid") != family:
-        endings = {"grid": ".zarr, .nc, .tif or a folder", "nifti": ".nii or .nii.gz"}
+    own = cube_format(sources[0])
+    to_grid = kind in GRIDS if kind else not target.suffix or target.is_dir()
+    if kind != own and not (own in GRIDS and to_grid):
+        endings = {"nifti": ".nii or .nii.gz", "cifti": "CIFTI"}
         raise ValueError(
-            f"{sources[0]} can be written in parts only as {endings.get(family, 'CIFTI')}, "
-            f"not as {target}"
+            f"{sources[0]} can be written in parts only as "
+            f"{endings.get(str(own), '.zarr, .nc, .tif or a folder')}, not as {target}"
         )
     for source in sources:
         copy = target if kind else target / source.name

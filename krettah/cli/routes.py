@@ -8,9 +8,7 @@ from krettah.cli.console import Notes
 from krettah.cli.filling import fill_file
 from krettah.core.resources import require_extra
 from krettah.formats.dataset import TooLarge
-from krettah.formats.endings import cube_format
-
-_GRIDS = {"zarr", "netcdf", "geotiff"}
+from krettah.formats.endings import GRIDS, cube_format
 
 
 def is_one_cube(arguments: Namespace) -> bool:
@@ -20,10 +18,9 @@ def is_one_cube(arguments: Namespace) -> bool:
     if len(inputs) == 1 and kinds == {None}:
         return os.path.isdir(inputs[0])
     if kinds == {"netcdf"}:
-        return bool(arguments.tiles) or output in _GRIDS - (
-            {"netcdf"} if len(inputs) == 1 else set()
-        )
-    return kinds <= _GRIDS
+        copied = output == "netcdf" and len(inputs) == 1
+        return bool(arguments.tiles) or (output in GRIDS and not copied)
+    return kinds <= GRIDS
 
 
 def _as_cube(arguments: Namespace, notes: Notes) -> tuple[str, int]:
@@ -42,8 +39,8 @@ def fill(arguments: Namespace, notes: Notes, resumed: bool = False) -> tuple[str
     try:
         if not arguments.dask or resumed:
             return fill_file(arguments, notes, resumed)
-    except TooLarge as error:
+    except TooLarge:
         if not kind or kind != cube_format(arguments.output) or arguments.dask:
             raise
-        notes.say(f"{str(error).partition('. Fill a part')[0]}, so it is filled in tiles.")
+        notes.say(f"{arguments.input} exceeds the memory limit, so it is filled in tiles.")
     return _as_cube(Namespace(**vars(arguments) | {"tiles": "auto"}), notes)

@@ -99,6 +99,12 @@ def store(values: Any, sink: Any) -> None:
         values.store(sink, lock=False, scheduler="synchronous")
 
 
+def named_variables(path: Path, shapes: Mapping[str, Sequence[int]], names: str) -> list[str]:
+    """Return each of some names between commas once, or refuse one that the file lacks."""
+    each = (ReadOptions(variable=name.strip()) for name in names.split(","))
+    return list(dict.fromkeys(choose_variable(path, shapes, name) for name in each))
+
+
 def choose_variable(path: Path, shapes: Mapping[str, Sequence[int]], options: ReadOptions) -> str:
     """Return the variable named, or the only one that is more than a vector, or than a number."""
     listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items()) or "none"

@@ -37,6 +37,7 @@ _CUBES = {
     **dict.fromkeys((".dtseries.nii", ".ptseries.nii"), "cifti"),
     **dict.fromkeys((".nii", ".nii.gz"), "nifti"),
 }
+GRIDS = {"zarr", "netcdf", "geotiff"}  # labelled cubes, each of which can be written as another
 _TABLES = ("delimited", "excel", "parquet")
 _EXTRAS = {"excel": "openpyxl", "parquet": "pyarrow", "netcdf": "netCDF4"}
 _TABLE_OPTIONS = (

@@ -21,6 +21,7 @@ from krettah.formats.dataset import (
     ReadOptions,
     check_declared_size,
     choose_variable,
+    named_variables,
     store,
 )
 from krettah.formats.packing import Packing, flag_attributes, history
@@ -64,15 +65,12 @@ def _chosen(path: Path, file: Any, options: ReadOptions) -> list[str]:
     }
     shapes = {name: variable.shape for name, variable in variables.items()}
     if options.variable is not None:
-        names = [
-            choose_variable(path, shapes, ReadOptions(variable=n.strip()))
-            for n in options.variable.split(",")
-        ]
+        names = named_variables(path, shapes, options.variable)
         if len({tuple(_axes(variables[name])) for name in names}) > 1:
             raise ValueError(
                 f"{path}: {options.variable} differ in their dimensions. Fill one at a time"
             )
-        return list(dict.fromkeys(names))
+        return names
     if not (names := _measured(variables)):
         return [choose_variable(path, shapes, options)]
     largest = variables[max(names, key=lambda name: prod(shapes[name]))]

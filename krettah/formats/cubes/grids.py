@@ -15,7 +15,7 @@ import xarray as xr
 
 from krettah.core.resources import require_extra
 from krettah.formats.cubes.chunks import lazy, leading
-from krettah.formats.dataset import ReadOptions, choose_variable, naming_damage
+from krettah.formats.dataset import ReadOptions, choose_variable, named_variables, naming_damage
 from krettah.formats.endings import cube_format
 from krettah.formats.packing import ATTRIBUTES, Packing
 
@@ -119,9 +119,8 @@ def _groups(path: Path, kind: str) -> dict[str, Any]:
         "decode_coords": "all",
         "cache": False,
     }
-    if kind == "zarr" and not isinstance(
-        module(kind, path).open(path, mode="r"), module(kind, path).Group
-    ):
+    library = module(kind, path)
+    if kind == "zarr" and not isinstance(library.open(path, mode="r"), library.Group):
         raise ValueError(f"{path} is a bare array. Save it with xarray, which names its dimensions")
     try:
         return xr.open_groups(path, **options)
@@ -153,8 +152,7 @@ def chosen(file: File, options: ReadOptions) -> list[str]:
     variables = file.variables
     shapes = {name: array.shape for name, array in variables.items()}
     if options.variable is not None:
-        names = (ReadOptions(variable=name.strip()) for name in options.variable.split(","))
-        return list(dict.fromkeys(choose_variable(file.path, shapes, name) for name in names))
+        return named_variables(file.path, shapes, options.variable)
     serving = {
         n
         for own in variables.values()
@@ -217,13 +215,13 @@ class Series:
             ]
         order = sorted(range(len(files)), key=keys.__getitem__)
         labels = None if labels is None or time in arrays[0].dims else labels[order]
-        series = cls([files[k] for k in order], time or "time", labels)
-        index = series.values(name).get_index(series.time)
-        if not (index.is_unique and index.is_monotonic_increasing):
-            raise ValueError(
-                f"The times of {files[0].path} and the other files overlap. Give each time once"
-            )
-        return series
+        if own:
+            times = np.concatenate([np.ravel(arrays[k][time]) for k in order])
+            if not np.all(times[1:] > times[:-1]):
+                raise ValueError(
+                    f"The times of {files[0].path} and the other files overlap. Give each time once"
+                )
+        return cls([files[k] for k in order], time or "time", labels)
 
     def joined(self, parts: Sequence[Any]) -> Any:
         """Join an array or a dataset of each file."""
