@@ -12,6 +12,9 @@ from pymanopt_tt.linalg import Array
 LONGEST = 400  # steps; the work grows with the cube
 _ROUNDS, _HASTE = 30, 0.75  # at an exponent of a half, each round is sure to gain
 _SPARE = 8  # readings, beyond one for each fixed term
+# Monthly totals depend on how many of each weekday a month has, which gives two waves (Cleveland
+# and Devlin, 1980). These are their cycles per month.
+_MONTHS, _WEEKDAY_WAVES = 12, (0.348125, 0.432)
 _ROUND_WORK = 1.5e-4, 1.5e-10  # for the calls, and for each step cubed
 
 
@@ -20,7 +23,7 @@ def work(length: int) -> float:
 
 
 def _covariances(length: int, period: int) -> Array:
-    """Return those of the noise, the level and the slope; and of a rough and a smooth season."""
+    """Return those of the noise, the level and the slope; and of the season's parts."""
     steps = np.arange(length)
     early, late = (each.outer(steps, steps) + 1.0 for each in (np.minimum, np.maximum))
     parts = [np.eye(length), early, early**2 * (3 * late - early)]
@@ -28,6 +31,8 @@ def _covariances(length: int, period: int) -> Array:
         harmonics = np.arange(1, period // 2 + 1)
         waves = np.cos(2 * np.pi * steps[:, None] * harmonics / period)
         parts += [early * linalg.toeplitz(waves @ harmonics**power) for power in (0.0, -2.0)]
+    if period == _MONTHS:
+        parts += [linalg.toeplitz(np.cos(2 * np.pi * each * steps)) for each in _WEEKDAY_WAVES]
     return np.array(parts)
 
 

@@ -9,6 +9,7 @@ from krettah.ingredients.interpolation import Interpolation
 from krettah.ingredients.local.ingredient import Local
 from krettah.ingredients.low_rank.ingredient import LowRank
 from krettah.ingredients.outside import Outside
+from krettah.ingredients.profiles import Profiles
 from krettah.ingredients.protocol import Ingredient
 from krettah.ingredients.regression import Regression
 from krettah.ingredients.seasons import Seasons
@@ -21,6 +22,7 @@ REGISTRY: dict[str, Ingredient] = {
     "clusters": Clusters(),
     "analogues": Analogues(),
     "seasons": Seasons(),
+    "profiles": Profiles(),
     "interpolation": Interpolation(),
 }
 

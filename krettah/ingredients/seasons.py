@@ -63,6 +63,10 @@ def _lines(series: Array, periods: Sequence[int]) -> Array:
         found = np.append(found, np.argmax(power) / size)
 
 
+def _all_lines(matrix: Array, task: Task) -> list[Array]:
+    return [_lines(series, task.axes.periods) for series in matrix.T]
+
+
 def _fill(series: Array, frequencies: Array, seed: int) -> Array:
     steps, seen = np.arange(len(series)), ~np.isnan(series)
     terms, count = _terms(steps, len(series), frequencies), 2 * len(frequencies)
@@ -90,7 +94,7 @@ def _columns(task: Task, logarithms: bool) -> tuple[Array, Array, Array]:
 class Seasons(OnSeries):
     """Its settings say whether it works on logarithms, and whether its parts are `evolving`.
 
-    New data keeps the frequencies alone.
+    New data keeps the frequencies or the period alone.
     """
 
     purpose = "follows a trend and regular cycles, such as seasons and tides"
@@ -111,14 +115,12 @@ class Seasons(OnSeries):
 
     def fit_fill(self, task: Task, settings: Settings) -> tuple[State, Fill]:
         logarithms, evolves = settings
-        series = _columns(task, logarithms)[0].T
-        state = {
-            "logarithms": logarithms,
-            "frequencies": [_lines(x, task.axes.periods) for x in series],
-        }
+        state: State = {"logarithms": logarithms}
         if evolves:
             days = [task.shape[task.axes.along]] * (task.axes.cycle is not None)
             state["period"] = (*days, *task.axes.periods, 1)[0]
+        else:
+            state["frequencies"] = _all_lines(_columns(task, logarithms)[0], task)
         task.control.tick(self.work(task, settings))
         return state, Fill(self.fill(task, state))
 
@@ -127,7 +129,7 @@ class Seasons(OnSeries):
         if state.get("period") and len(matrix) <= evolving.LONGEST:
             filled = np.array([evolving.fill(series, state["period"]) for series in matrix.T])
         else:
-            pairs = zip(matrix.T, state["frequencies"], strict=True)
+            pairs = zip(matrix.T, state.get("frequencies") or _all_lines(matrix, task), strict=True)
             filled = np.array([_fill(series, own, task.seed) for series, own in pairs])
         filled = mean[:, None] + spread[:, None] * np.clip(filled, -_FARTHEST, _FARTHEST)
         filled = np.exp(filled) if state["logarithms"] else filled

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from sklearn.cluster import kmeans_plusplus
-from sklearn.manifold import locally_linear_embedding
 
 from pymanopt_tt.linalg import Array
 
@@ -26,6 +24,7 @@ def max_min(points: Array, count: int, rng: np.random.Generator) -> Array:
 
 def _cluster_centres(points: Array, count: int, rng: np.random.Generator) -> Array:
     from scipy.cluster.vq import kmeans
+    from sklearn.cluster import kmeans_plusplus
 
     seeds = kmeans_plusplus(points, count, random_state=int(rng.integers(2**31)))[0]
     centres = kmeans(points, seeds)[0]
@@ -34,6 +33,8 @@ def _cluster_centres(points: Array, count: int, rng: np.random.Generator) -> Arr
 
 def embed(points: Array, dimension: int) -> Array:
     """Embed rows by LLE, with unit variance along each coordinate."""
+    from sklearn.manifold import locally_linear_embedding
+
     count = len(points)
     if count < dimension + 2:  # too few for LLE; they fit on a line
         return np.pad(np.arange(count, dtype=float)[:, None], ((0, 0), (0, dimension - 1)))

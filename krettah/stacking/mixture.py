@@ -20,10 +20,12 @@ _GAPS_PER_SERIES = 8  # with fewer, series get no weights of their own
 _EXACT = 1e-7  # a standardised squared error that counts as none
 _HARMLESS = 0.01  # of a series' spread; a line may be exact between its ends, and fail beyond
 _HOPELESS = 1000.0  # times the least squared error
+_UNEVEN = 5.0  # a mean square rests on one gap in this many; with normal errors, on one in 3
 _MOST_SERIES = 2000
 _MOST_SAY = 30.0  # a cell's middling mean square over its unit
 # Standard errors by which a series must lose to a baseline, or to any fill, to go its own way.
 _CLEARLY = (1.0, 1.8)
+_CHANCE = 18.0  # over n squared: the logarithm of a ratio that n squared errors seldom reach
 
 
 class Roles(NamedTuple):
@@ -79,6 +81,19 @@ def _gap_counts(gaps: Array, cells: Array, count: int) -> Array:
     return np.bincount(np.unique(gaps.astype(np.int64) * count + cells) % count, minlength=count)
 
 
+def _best_squares(errors: Array, weights: Array) -> Array:
+    """Return the weighted squared errors of the best single fill."""
+    return weights * errors[:, np.argmin(weights @ errors**2)] ** 2
+
+
+def _gaps_worth(squares: Array, gaps: Array, cells: Array, count: int) -> Array:
+    """Return how many ordinary gaps each cell's are worth, if a few of them have most error."""
+    keys, gap = np.unique(gaps.astype(np.int64) * count + cells, return_inverse=True)
+    by_gap, owner = np.bincount(gap, squares / (squares.max() or 1)), keys % count
+    worth = np.bincount(owner, by_gap, count) ** 2 / (np.bincount(owner, by_gap**2, count) + 1e-300)
+    return np.minimum(_UNEVEN * worth, np.bincount(owner, minlength=count))
+
+
 def _normalised(grams: Array) -> Array:
     """Divide by the best single fill's mean square, so that cells of any difficulty compare.
 
@@ -91,8 +106,9 @@ def _normalised(grams: Array) -> Array:
 
 def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:
     own = _normalised(_grams(errors, weights, evidence.strata, STRATA))
-    counts = _gap_counts(evidence.gaps, evidence.strata, STRATA)
     overall = _normalised(_grams(errors, weights, 0 * evidence.strata, 1))[0]
+    squares = _best_squares(errors, weights)
+    counts = _gaps_worth(squares, evidence.gaps, evidence.strata, STRATA)
     shared = evidence.strata // DEPTH_CLASSES
     outages = _gap_counts(evidence.gaps, shared, 2)[1]
     for stratum in range(STRATA):
@@ -104,7 +120,6 @@ def _by_stratum(errors: Array, weights: Array, evidence: Evidence) -> Array:
             )
         trust = counts[stratum] / (counts[stratum] + _STRATUM_PRIOR)
         own[stratum] = trust * own[stratum] + (1 - trust) * prior
-    squares = weights * errors[:, np.argmin(np.diagonal(overall))] ** 2
     return own * (1 + caution(squares, evidence.gaps) * np.eye(len(overall)))
 
 
@@ -113,7 +128,7 @@ def _by_series(
 ) -> Array:
     cells = evidence.series.astype(np.int64) * STRATA + evidence.strata
     own = _normalised(_grams(errors, weights, cells, count * STRATA))
-    counts = _gap_counts(evidence.gaps, cells, count * STRATA)
+    counts = _gaps_worth(_best_squares(errors, weights), evidence.gaps, cells, count * STRATA)
     trust = (counts / (counts + _SERIES_PRIOR)).reshape(count, STRATA, 1, 1)
     return simplex_weights(trust * own.reshape(count, *pooled.shape) + (1 - trust) * pooled)
 
@@ -144,6 +159,12 @@ def _protect(
     by_gap, owner = np.bincount(gap, excess), keys % count
     noise = np.sqrt(np.bincount(owner, by_gap**2, count))
     losing = np.bincount(owner, by_gap, count) > clearly * noise
+    # Among a few errors, any fill may be far the best by chance.
+    entries, least = (
+        np.bincount(series, minlength=count),
+        np.bincount(series, weights * rival**2, count),
+    )
+    losing &= np.bincount(owner, by_gap, count) > np.expm1(_CHANCE / entries.clip(1) ** 2) * least
     cells = series * STRATA + evidence.strata
     lost, rivals = (
         np.bincount(cells, x, count * STRATA).reshape(count, -1)

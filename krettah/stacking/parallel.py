@@ -32,6 +32,7 @@ LEAST_WORK = 15.0  # in a shorter search, a process does not make up for its sta
 _MOST_ENTRIES = 4e6  # on more, BLAS does most of the work, and copies would be large
 _MOST_PROCESSES = 7  # few rounds have more than eight jobs
 _PROCESS_BYTES = 1.5e9  # its imports and a job, with as much again to spare
+_NEEDED = ("krettah.estimator", "krettah.objective.loops", "sklearn.ensemble", "sklearn.manifold")
 _POLL_SECONDS = 0.1
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -51,8 +52,9 @@ def _through_joblib(n_jobs: int, jobs: Sequence[Job]) -> list[Any]:
 
 
 def _load() -> None:
-    """Import what jobs need. Unpickling this function has brought in the rest."""
-    import_module("krettah.objective.loops")
+    """Import what jobs need, so that none waits for it while a thread could have run it."""
+    for module in _NEEDED:
+        import_module(module)
 
 
 def _run_in_worker(job: Job, control: Control) -> tuple[Any, float, list[Any]]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
+from operator import call
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from krettah.core.control import Control
 from krettah.core.hints import axes_of, open_gaps
 from krettah.core.kinds import Kinds
 from krettah.core.limits import MOST_DECIMALS, bound_arrays, decimals
+from krettah.core.resources import map_threads
 from krettah.ingredients.registry import selected
 from krettah.model.training import Training
 from krettah.saving.schema import optional
@@ -119,13 +121,14 @@ class TiledFit:
         seed: int,
     ) -> Plan:
         kinds = Kinds.of(sources[0], options["kinds"], axes.within * axes.timed, part=True).named()
-        pairs = zip(sources, parts, strict=True)
-        surveys = [surveyed(own, part.domain_of(own), axes, kinds)[0] for own, part in pairs]
         same_series = all(n == 1 for k, n in enumerate(self.tiling.counts) if k in axes.across)
         seconds = optional(partial(check_weight, name="time_budget"), options["time_budget"])
-        first, ingredients = surveys[0].data, selected(options["ingredients"])
+        first, ingredients = sources[0].observations, selected(options["ingredients"])
         work = total_work(first, effort.name)
         with working(work, seconds, options["n_jobs"], first.size, Control()) as workers:
+            pairs = zip(sources, parts, strict=True)
+            jobs = [partial(surveyed, own, part.domain_of(own), axes, kinds) for own, part in pairs]
+            surveys = [survey for survey, _ in map_threads(call, jobs, workers.threads)]
             plan, self.scores, self.shares = learn_plan(
                 surveys, kinds, same_series, ingredients, effort, seed, workers
             )

@@ -15,6 +15,7 @@ import krettah
 from krettah import Imputer, KReTTaH
 from krettah.core.atomic import replacing
 from krettah.saving.archive import VERSION, read_archive, write_archive
+from krettah.search import policy
 from tests.definitions import over_noise, smooth_tensor
 
 SAVED = Path(__file__).parent / "saved"
@@ -60,13 +61,14 @@ def test_files_of_every_version_open(version, name):
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_checkpoints_of_every_version_resume(tmp_path, version):
+def test_checkpoints_of_every_version_resume(tmp_path, monkeypatch, version):
     path = tmp_path / "checkpoint"
     path.write_bytes((SAVED / f"v{version}-checkpoint.zip").read_bytes())
     earlier = krettah.load(path).trials_
+    monkeypatch.setattr(policy, "GAIN_OVER_RIVALS", -np.inf)  # or a newer rival ends the search
     model = Imputer(effort="fast", random_state=0)
     model.fit(np.load(SAVED / f"v{version}.npz")["data"], checkpoint=path)
-    assert model.trials_[: len(earlier)] == earlier
+    assert model.trials_[: len(earlier)] == earlier and len(model.trials_) > len(earlier)
     assert model.estimated_error_ < model.baseline_error_
 
 

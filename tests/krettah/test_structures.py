@@ -1,6 +1,7 @@
 """Each structure is filled near its noise floor, and by the ingredient that is there for it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import signal
@@ -11,7 +12,9 @@ from krettah.core.axes import Axes
 from krettah.core.holdout import folds
 from krettah.core.observations import observe
 from krettah.core.periods import find_periods
+from krettah.core.task import Task
 from krettah.ingredients import evolving
+from krettah.ingredients.profiles import Profiles
 from tests.definitions import autoregression, rmse
 
 NOISE = 0.05
@@ -47,6 +50,48 @@ def repeats_without_a_period(rng):
 def spectral_lines(rng):
     t = np.arange(3000)
     return (np.sin(t / 1.977) + np.sin(t / 4.11 + 1))[None], runs(rng, (1, 3000), 150, 0.15), 1
+
+
+def short_records(rng):
+    """Ten visits of each patient, with a covariance that neither is stationary nor has low rank."""
+    mixing = np.linalg.qr(np.random.default_rng(5).normal(size=(10, 10)))[0]
+    smooth = np.cumsum(mixing * 0.7 ** np.arange(10), axis=0)
+    return rng.normal(size=(600, 10)) @ smooth.T, rng.random((600, 10)) < 0.25, smooth @ smooth.T
+
+
+def test_short_records_are_filled_as_by_their_true_covariance(tmp_path):
+    def made(seed):
+        truth, gaps, covariance = short_records(np.random.default_rng(seed))
+        best = truth.copy()
+        for row, lost in zip(best, gaps, strict=True):
+            weights = np.linalg.solve(covariance[~lost][:, ~lost], covariance[~lost][:, lost])
+            row[lost] = row[~lost] @ weights
+        data = np.where(gaps, np.nan, truth)
+        return truth, data, rmse(best, truth, data)
+
+    (truth, data, least), (later_truth, later, later_least) = made(0), made(1)
+    model = Imputer(time_axis=1, effort="fast", random_state=0)
+    assert rmse(model.fit_transform(data), truth, data) < 1.06 * least
+    assert max(model.shares_, key=model.shares_.get) == "profiles"
+    model.save(tmp_path / "model")
+    filled = krettah.load(tmp_path / "model").transform(later)
+    assert rmse(filled, later_truth, later) < 1.1 * later_least
+
+
+def test_daily_totals_do_not_depend_on_units_and_serve_later_days():
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(20, 200, (12, 1, 16)) * rng.uniform(0.7, 1.3, (12, 50, 1))
+    truth = rng.poisson(rates).cumsum(axis=2) * 1.0
+    data, axes = np.where(rng.random(truth.shape) < 0.3, np.nan, truth), Axes(3, 2, True, cycle=1)
+    units, own = 10 ** rng.uniform(-3, 3, (12, 1, 1)), Profiles()
+    state, fill = own.fit_fill(Task(observe(data[:, :40]), axes), True)
+    scaled = own.fit_fill(Task(observe(units * data[:, :40]), axes), True)[1]
+    np.testing.assert_allclose(scaled.values / units, fill.values, rtol=1e-4)
+    later = data[:, 40:] + 1e4 * (np.arange(12) == 3)[:, None, None]
+    filled = own.fill(Task(observe(later), axes, changed={1, 2}), state)
+    assert np.isnan(filled[3]).all()  # it has left its profile, so another fill stands in
+    # A Poisson count of 110 between two known totals varies by 7; longer gaps and ends by more.
+    assert rmse(filled[4:], truth[4:, 40:], later[4:]) < 12
 
 
 @pytest.mark.parametrize(
@@ -135,6 +180,16 @@ def test_an_evolving_season_is_filled_nearly_as_well_as_can_be():
     data = np.where(gaps := rng.random(240) < 0.1, np.nan, truth)
     # Each month is a random walk, so the best fill errs by that step over the root of 2, or more.
     assert np.std((evolving.fill(data, 12) - truth)[gaps]) < 1.4 * 0.15 / 2**0.5
+
+
+def test_monthly_totals_follow_their_months_working_days():
+    days = pd.date_range("2001", "2016-12-31")
+    working = pd.Series(days.day_of_week < 5, days).resample("MS").sum().to_numpy(float)
+    rng = np.random.default_rng(0)
+    truth = rng.normal(working, 0.1)
+    data = np.where(rng.random(len(truth)) < 0.15, np.nan, truth)
+    by_month = np.resize(np.nanmean(data.reshape(-1, 12), axis=0), len(data))
+    assert rmse(evolving.fill(data, 12), truth, data) < 0.85 * rmse(by_month, truth, data)
 
 
 def test_a_long_period_is_found_to_the_step():

@@ -19,6 +19,7 @@ from krettah.core.axes import find_axes
 from krettah.core.observations import observe
 from krettah.tiles import graph
 from krettah.tiles.tiling import Tiling
+from tests.definitions import rmse
 
 TILES = {"y": 24, "x": 24}
 QUICK = {"effort": "fast", "random_state": 0, "ingredients": {"KReTTaH": "drop"}}
@@ -221,3 +222,12 @@ def test_a_killed_worker_costs_only_its_tile(sea, tmp_path):
 def test_clouds_show_which_axis_of_a_bare_array_is_time(sea, order):
     data = observe(sea[1].values.transpose(order))
     assert find_axes(data, None, np.random.default_rng(0)).time == order.index(0)
+
+
+def test_settings_that_fail_on_other_tiles_are_dropped():
+    truth, data = cube((16, 30, 30))
+    errors = [
+        rmse(krettah.impute(data, None, 0, 0, effort="fast", tiles=tiles), truth, data)
+        for tiles in (None, (16, 30, 15))
+    ]
+    assert errors[1] < 1.5 * errors[0]
