@@ -129,6 +129,7 @@ class _Pieces:
         self.starts = np.cumsum(self.sizes) - self.sizes
         image = set(axes.spatial) if len(axes.spatial) > 1 or not axes.own_levels else set()
         self._own_axes = set(axes.across) - image
+        self._has_ends = axes.timed and axes.cycle is None and bool(self._own_axes)
         self.outages = np.bincount(ndimage.label(outages)[0])[1:]  # their lengths
         self._outage_starts = np.flatnonzero(np.diff(outages, prepend=False) & outages)
 
@@ -144,9 +145,13 @@ class _Pieces:
         index = np.unravel_index(self.positions[self.starts[chosen][gap] + steps], self.shape)
         shifts = [rng.integers(size, size=len(chosen)) for size in self.shape]
         stays = rng.random(len(chosen)) < _OWN_SERIES
+        along, (series, length) = self.axes.along, self.axes.matrix_shape(self.shape)
+        # A late start or an early end is harder than a gap with two sides, so it stays one.
+        ends = np.bincount(gap, np.isin(index[along], (0, length - 1)), len(chosen)) > 0
+        ends &= self._has_ends & (~stays | (series > length))
         for axis in self._own_axes:
-            shifts[axis] *= ~stays
-        shifts[self.axes.along] = self._in_phase(shifts[self.axes.along], self.sizes[chosen])
+            shifts[axis] *= ~stays | ends
+        shifts[along] = self._in_phase(shifts[along], self.sizes[chosen]) * ~ends
         moved = tuple(i + shift[gap] for i, shift in zip(index, shifts, strict=True))
         own = np.ravel_multi_index(moved, self.shape, mode="wrap")
         shared, outage = self.moved_outages(rng.random(len(self.outages)) < share, rng)

@@ -156,7 +156,7 @@ def learn_combiner(
         corrections = parallel(
             [partial(grow, inputs[r], target[r], size[r], *options) for _, r in hands]
         )
-        moves, pooled = np.empty(len(errors)), weights * roles.sizes[evidence.series] ** 2
+        moves, pooled = np.empty(len(errors)), weights * roles.units(evidence) ** 2
         for (rows, _), trees in zip(hands, corrections, strict=True):
             moves[rows] = size[rows] * trees(inputs[rows])
         for rows, others in hands:

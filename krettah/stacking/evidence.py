@@ -17,8 +17,11 @@ _SERIES_PRIOR = 50  # entries of an average series, added to each before compari
 class Evidence:
     """One row per held-out entry. Values are standardised by series.
 
+    Each fold has levels of its own, since the mean of a short series would give a held value away.
+
     Attributes:
         truth: The observed value.
+        shift, stretch: Under the whole data's levels, a value is ``shift + stretch * value``.
         fills: By ingredient, one column for each of its fits.
         simple: By name, the fills against which the result is judged.
         values, traits: Its `Features`.
@@ -29,6 +32,8 @@ class Evidence:
     """
 
     truth: Array
+    shift: Array
+    stretch: Array
     fills: dict[str, Array]
     simple: dict[str, Array]
     values: Array

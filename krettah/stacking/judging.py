@@ -26,7 +26,7 @@ def helpful(
     One is kept if it lowers the mixture's cross-fitted error by ``significance`` standard errors.
     """
     kept = [name for name in evidence.fills if name not in doubted] or [doubted[0]]
-    sizes = np.sqrt(weights) * roles.sizes[evidence.series]
+    sizes = np.sqrt(weights) * roles.units(evidence)
 
     def errors(names: Sequence[str]) -> Array:
         return sizes * (
@@ -69,14 +69,15 @@ def score(
     """Score standardised errors. Tuned entries count only if there are no others."""
     series, fresh = evidence.series, ~evidence.tuned & ~evidence.probes
     weights = weights * (fresh if fresh.any() else 1)
-    scale = levels.scale[series]
-    size = np.sqrt(weights @ (levels.offset[series] + scale * evidence.truth) ** 2)
+    scale, truth = levels.scale[series], evidence.shift + evidence.stretch * evidence.truth
+    size = np.sqrt(weights @ (levels.offset[series] + scale * truth) ** 2)
 
     def relative(each: Array) -> float:
-        norm = np.sqrt(weights @ (scale * each) ** 2)
+        norm = np.sqrt(weights @ (scale * evidence.stretch * each) ** 2)
         return float(norm / size if size else norm * levels.peak)
 
     def by_series(each: Array) -> Array:
+        each = evidence.stretch * each
         count, pooled = len(levels.scale), weights @ each**2 / weights.sum()
         squares = np.bincount(series, weights * each**2, count) + _SERIES_PRIOR * pooled
         means = squares / (np.bincount(series, weights, count) + _SERIES_PRIOR)
@@ -96,7 +97,7 @@ def errors_alone(
     mixture: Mixture, evidence: Evidence, weights: Array, roles: Roles
 ) -> dict[str, Array]:
     """Return the errors of each ingredient's best fill."""
-    alone, sizes = {}, roles.sizes[evidence.series, None]
+    alone, sizes = {}, roles.units(evidence)[:, None]
     for name, fills in mixture.averaged(evidence).items():
         own = fills - evidence.truth[:, None]
         alone[name] = own[:, np.argmin(weights @ (own * sizes) ** 2)]

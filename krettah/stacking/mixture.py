@@ -40,6 +40,10 @@ class Roles(NamedTuple):
     averaged: Collection[str]
     baselines: Collection[str]
 
+    def units(self, evidence: Evidence) -> Array:
+        """Return the same size for each held-out entry."""
+        return self.sizes[evidence.series] * evidence.stretch
+
 
 class Mixture(NamedTuple):
     """Weights that add up to 1.
@@ -201,7 +205,7 @@ def learn_mixture(evidence: Evidence, weights: Array, roles: Roles) -> Mixture:
     """Learn from held-out entries, each of which counts as much as its weight."""
     truth, count = evidence.truth[:, None].astype(np.float64), len(roles.sizes)
     by_name = {name: fills - truth for name, fills in evidence.fills.items()}
-    pooled = weights * roles.sizes[evidence.series] ** 2
+    pooled = weights * roles.units(evidence) ** 2
     typical = np.median(np.abs(next(iter(by_name.values()))), axis=1)
     pooled *= tempering(np.sqrt(pooled) * typical, evidence.gaps, _MOST_SHARE) ** 2
     members = {

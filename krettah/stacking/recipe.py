@@ -9,6 +9,7 @@ import numpy as np
 
 from krettah.core.baselines import simple_fills
 from krettah.core.control import Control
+from krettah.core.series import Levels
 from krettah.core.task import Task
 from krettah.ingredients.contest import Candidate
 from krettah.ingredients.protocol import Failure, Fill, Ingredient
@@ -68,17 +69,19 @@ def refit(ingredient: Ingredient, task: Task, candidate: Candidate) -> Candidate
 
 
 def fold_evidence(
-    holdout: Holdout, task: Task, recipe: Recipe, fits: Fits, similar: Array | None
+    holdout: Holdout, task: Task, recipe: Recipe, fits: Fits
 ) -> tuple[Evidence, Array]:
-    """Return a fold's evidence, and the series' similar ones, which the first fold finds."""
+    """Return a fold's evidence, and the series' similar ones, by what it trains on alone."""
     survey, positions, series = holdout.survey, holdout.held.positions, holdout.series
-    standardize = partial(survey.levels.standardize, series=series)
+    whole = survey.levels
+    levels = Levels.of(task.data, survey.axes) if holdout.mixes else whole
+    standardize = partial(levels.standardize, series=series)
     simple = simple_fills(task.data, positions, survey.axes.time)
     if holdout.mixes:
-        fills = Fills(task, survey.levels, recipe.parts(fits), fits)
+        fills = Fills(task, levels, recipe.parts(fits), fits)
         found = {n: fills.standardized([c.fill for c in own], positions) for n, own in fits.items()}
         context = fills.completed()
-        similar = similar_series(context.values) if similar is None else similar
+        similar = similar_series(context.values)
         features = context.features(positions, similar)
         strata = context.strata.reshape(-1)[positions]
     else:
@@ -87,9 +90,11 @@ def fold_evidence(
             for name, own in fits.items()
         }
         features = Features(*(np.zeros((len(series), n), np.float32) for n in (VALUES, TRAITS)))
-        strata = np.zeros(len(series), np.uint8)
+        strata, similar = np.zeros(len(series), np.uint8), np.zeros(0, int)
     evidence = Evidence(
         truth=standardize(holdout.held.values),
+        shift=whole.standardize(levels.offset[series] * levels.peak, series),
+        stretch=(levels.scale / whole.scale * (levels.peak / whole.peak))[series],
         fills=found,
         simple={name: standardize(fill) for name, fill in simple.items()},
         values=features.values,
@@ -100,12 +105,10 @@ def fold_evidence(
         probes=holdout.fold.probes,
         tuned=holdout.tuned,
     )
-    return evidence, np.asarray(similar)
+    return evidence, similar
 
 
-def further_fold(
-    holdout: Holdout, recipe: Recipe, similar: Array | None
-) -> tuple[Any, dict[str, Any]]:
+def further_fold(holdout: Holdout, recipe: Recipe) -> tuple[Any, dict[str, Any]]:
     """Fit from scratch, as the first fold's fits have seen this one. Also return the failures."""
     control = recipe.control
     if control.stopped() or not len(holdout.held):
@@ -113,4 +116,4 @@ def further_fold(
     task = holdout.survey.task(holdout.train, recipe.seed, control)
     fits, failures = recipe.fit(task)
     usable = fits and not control.stopped()
-    return fold_evidence(holdout, task, recipe, fits, similar)[0] if usable else None, failures
+    return fold_evidence(holdout, task, recipe, fits)[0] if usable else None, failures

@@ -50,7 +50,7 @@ class Validation:
         self.tree_work = budget.TREES * workers.work + (1 - alone) * left / 4
         count = self._fold_count(recipe, left - (work + self.tree_work), alone)
         further = [] if control.stopped() else islice(holdouts, count)
-        folds = [partial(further_fold, holdout, recipe, self.similar) for holdout in further]
+        folds = [partial(further_fold, holdout, recipe) for holdout in further]
         results = exploration.on_whole_data([*folds, *last.values()])
         self._take_fits(dict(zip(last, results[len(folds) :], strict=True)))
         self._take_folds(opening, results[: len(folds)])
@@ -62,7 +62,7 @@ class Validation:
         self._require_an_ingredient()
         task = first.survey.task(first.train, exploration.seed, control)
         recipe = Recipe.of(exploration, control)
-        evidence, self.similar = fold_evidence(first, task, recipe, exploration.candidates, None)
+        evidence, self.similar = fold_evidence(first, task, recipe, exploration.candidates)
         first.release()
         return evidence if exploration.few_gaps else self._judged(evidence, 0.0)
 

@@ -163,7 +163,7 @@ def _folds(
     recipe: Recipe, holdouts: Sequence[Holdout], workers: Workers
 ) -> tuple[Recipe, list[Holdout], list[Evidence]]:
     """Fill the folds as the tiles will be filled. An ingredient that fails on one is left out."""
-    results = workers.parallel([partial(further_fold, own, recipe, None) for own in holdouts])
+    results = workers.parallel([partial(further_fold, own, recipe) for own in holdouts])
     for name, failure in {n: f for _, failures in results for n, f in failures.items()}.items():
         warn_of_failure(name, failure)
         kept = {other: own for other, own in recipe.candidates.items() if other != name}

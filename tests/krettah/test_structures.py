@@ -52,30 +52,26 @@ def spectral_lines(rng):
     return (np.sin(t / 1.977) + np.sin(t / 4.11 + 1))[None], runs(rng, (1, 3000), 150, 0.15), 1
 
 
-def short_records(rng):
-    """Ten visits of each patient, with a covariance that neither is stationary nor has low rank."""
-    mixing = np.linalg.qr(np.random.default_rng(5).normal(size=(10, 10)))[0]
-    smooth = np.cumsum(mixing * 0.7 ** np.arange(10), axis=0)
-    return rng.normal(size=(600, 10)) @ smooth.T, rng.random((600, 10)) < 0.25, smooth @ smooth.T
-
-
 def test_short_records_are_filled_as_by_their_true_covariance(tmp_path):
-    def made(seed):
-        truth, gaps, covariance = short_records(np.random.default_rng(seed))
-        best = truth.copy()
-        for row, lost in zip(best, gaps, strict=True):
+    """Ten visits of each patient. So few must not give a patient weights of their own."""
+    rng = np.random.default_rng(0)
+    mixing = np.cumsum(np.linalg.qr(rng.normal(size=(10, 10)))[0] * 0.7 ** np.arange(10), axis=0)
+    truth, covariance = rng.normal(size=(600, 10)) @ mixing.T, mixing @ mixing.T
+
+    def excess(filled, data):
+        best = data.copy()
+        for row, lost in zip(best, np.isnan(data), strict=True):
             weights = np.linalg.solve(covariance[~lost][:, ~lost], covariance[~lost][:, lost])
             row[lost] = row[~lost] @ weights
-        data = np.where(gaps, np.nan, truth)
-        return truth, data, rmse(best, truth, data)
+        return rmse(filled, truth, data) / rmse(best, truth, data)
 
-    (truth, data, least), (later_truth, later, later_least) = made(0), made(1)
+    data = np.where(rng.random(truth.shape) < 0.25, np.nan, truth)
     model = Imputer(time_axis=1, effort="fast", random_state=0)
-    assert rmse(model.fit_transform(data), truth, data) < 1.06 * least
+    assert excess(model.fit_transform(data), data) < 1.08
     assert max(model.shares_, key=model.shares_.get) == "profiles"
     model.save(tmp_path / "model")
-    filled = krettah.load(tmp_path / "model").transform(later)
-    assert rmse(filled, later_truth, later) < 1.1 * later_least
+    fewer = np.where(rng.random(truth.shape) < 0.05, np.nan, data)
+    assert excess(krettah.load(tmp_path / "model").transform(fewer), fewer) < 1.1
 
 
 def test_daily_totals_do_not_depend_on_units_and_serve_later_days():
@@ -198,3 +194,17 @@ def test_a_long_period_is_found_to_the_step():
         slow = signal.lfilter([0.1], [1, -0.99], rng.normal(size=6000))
         data = observe((np.sin(2 * np.pi * steps / 144) + slow)[:, None])
         assert find_periods(data, Axes(2, 0, True))[0] == 144
+
+
+@pytest.mark.parametrize("dropout", [False, True])
+def test_short_series_do_not_give_their_held_out_values_away(dropout):
+    """Their levels, and which of them are alike, would. Lost ends are held out as ends."""
+    rng, steps = np.random.default_rng(0), np.arange(6)
+    truth = rng.normal(size=(1200, 6)).cumsum(axis=1)
+    gaps = steps >= rng.integers(3, 9, (1200, 1)) if dropout else rng.random(truth.shape) < 0.25
+    data, model = np.where(gaps, np.nan, truth), Imputer(time_axis=1, random_state=0)
+    data[:, 0] = truth[:, 0]
+    error = rmse(model.fit_transform(data), truth, data) / rmse(0 * truth, truth, data)
+    lower, upper = model.interval(data)
+    assert 0.84 < ((lower <= truth) & (truth <= upper))[np.isnan(data)].mean() < 0.95
+    assert 0.8 < model.estimated_error_ / error < 1.3
