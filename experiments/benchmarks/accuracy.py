@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmarks.measure import Options, Rows, figure, timed
-from experiments.benchmarks.suites import Case, chosen
+from experiments.benchmarks.suites import Case, chosen, passengers
 from krettah import Imputer, KReTTaH
 from krettah.core.baselines import relative_error
 from krettah.ingredients.registry import REGISTRY
@@ -64,7 +64,7 @@ def run(options: Options) -> Rows:
 
 def ablation(options: Options) -> Rows:
     """The error without each ingredient that has a notable share, over that with all."""
-    for _, name, case in chosen(options):
+    for _, name, case in chosen(options, passengers):
         if case.data.size > _LARGEST:
             continue
         whole = _imputer(case, options.effort)

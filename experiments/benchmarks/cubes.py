@@ -30,6 +30,7 @@ class _Run(NamedTuple):
     seconds: float
     cpu: float
     peak: int
+    tiling: float  # the seconds from the first report of finished tiles to the last
 
 
 def _save(folder: Path, shape: tuple[int, ...]) -> None:
@@ -47,18 +48,24 @@ def _command(folder: Path, workers: int, tiles: str) -> _Run:
     words = ["impute", "in.zarr", "-o", "out.zarr", "--overwrite", "--effort", "fast"]
     words += ["--tiles", tiles, "--jobs", str(workers)]
     before, began, peak = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter(), 0
-    with psutil.Popen(
-        [sys.executable, "-m", "krettah", *words], cwd=folder, stdout=subprocess.DEVNULL
-    ) as child:
+    command, log = [sys.executable, "-m", "krettah", *words], folder / "log"
+    reports: dict[int, float] = {}
+    with (
+        open(log, "w") as file,
+        psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=file) as child,
+    ):
         while child.poll() is None:
             with suppress(psutil.Error):
                 family = [child, *child.children(recursive=True)]
                 peak = max(peak, sum(each.memory_info().rss for each in family))
+            if count := log.read_text().count(" tiles\n"):
+                reports.setdefault(count, time.perf_counter())
             time.sleep(_POLL_SECONDS)
     if child.returncode:
-        raise OSError(f"krettah {' '.join(words)} failed")
+        raise OSError(f"krettah {' '.join(words)} failed: {log.read_text()}")
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return _Run(time.perf_counter() - began, sum(after[:2]) - sum(before[:2]), peak)
+    tiling = max(reports.values()) - min(reports.values()) + _POLL_SECONDS
+    return _Run(time.perf_counter() - began, sum(after[:2]) - sum(before[:2]), peak, tiling)
 
 
 def _scores(filled: Any, data: Any, truth: Any) -> tuple[float, float]:
@@ -120,6 +127,7 @@ def run(options: Options) -> Rows:
                 "CPU time over interpolation's": figure(runs[0].cpu / cpu, 2),
                 "CPU µs per entry": figure(1e6 * runs[0].cpu / prod(shape), 2),
                 "Two workers' speed": figure(runs[0].seconds / runs[-1].seconds),
+                "The same, on the tiles alone": figure(runs[0].tiling / runs[-1].tiling),
                 "Peak GB, one worker and two": ", ".join(
                     figure(each.peak / 1e9, 2) for each in runs
                 ),

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from experiments.benchmarks.measure import Options, Rows
-from experiments.benchmarks.suites import Case, load
+from experiments.benchmarks.suites import Case, load, passengers
 from krettah import impute
 from pymanopt_tt.linalg import Array
 
@@ -37,9 +37,7 @@ def _cases(options: Options) -> Iterator[tuple[str, Case]]:
     speeds = load("seattle-points50", options)
     data, truth, scored = (each[:_SERIES] for each in (speeds.data, speeds.truth, speeds.scored))
     yield "speeds", replace(speeds, data=data, truth=truth, scored=scored)
-    truth = load("hangzhou-random-missing40", options).truth[:_SERIES].cumsum(-1)[..., 5::6]
-    hidden = np.random.default_rng(0).random(truth.shape) < 0.3
-    yield "passengers", Case(np.where(hidden, np.nan, truth), truth, hidden, truth.ndim - 1)
+    yield "passengers", passengers(options)
 
 
 def run(options: Options) -> Rows:

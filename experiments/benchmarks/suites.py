@@ -86,13 +86,20 @@ def load(name: str, options: Options) -> Case:
     )
 
 
+def passengers(options: Options) -> Case:
+    """The passengers so far each day at 40 stations: smooth within a day, and of low noise."""
+    truth = load("hangzhou-random-missing40", options).truth[:40].cumsum(-1)[..., 5::6]
+    hidden = np.random.default_rng(0).random(truth.shape) < 0.3
+    return Case(np.where(hidden, np.nan, truth), truth, hidden, truth.ndim - 1)
+
+
 def _planted(make: Callable[..., Any]) -> Case:
     truth, observed, oracle, time_axis = make(np.random.default_rng(0))
     least = float(np.sqrt(np.mean((oracle - truth)[~observed] ** 2)))
     return Case(np.where(observed, truth, np.nan), truth, ~observed, time_axis, least=least)
 
 
-def chosen(options: Options) -> Iterator[tuple[str, str, Case]]:
+def chosen(options: Options, *more: Callable[[Options], Case]) -> Iterator[tuple[str, str, Case]]:
     """Yield the suite, the name and the data of each case that is asked for."""
     if options.tiny:
         yield "planted", "made-up", made_up()
@@ -101,8 +108,9 @@ def chosen(options: Options) -> Iterator[tuple[str, str, Case]]:
     if options.simulator:
         makers = runpy.run_path(options.simulator)["CASES"]
         known += [("planted", name, partial(_planted, make)) for name, make in makers.items()]
+    known += [("", make.__name__, partial(make, options)) for make in more]
     prefixes = tuple(options.cases) or ("",)
-    found = [each for each in known if each[0] in prefixes or each[1].startswith(prefixes)]
+    found = [each for each in known if each[0] in options.cases or each[1].startswith(prefixes)]
     if not found:
         names = ", ".join(name for _, name, _ in known)
         raise ValueError(f"No case starts like that. The planted need --simulator. Others: {names}")

@@ -148,7 +148,7 @@ class _Pieces:
         along, (series, length) = self.axes.along, self.axes.matrix_shape(self.shape)
         # A late start or an early end is harder than a gap with two sides, so it stays one.
         ends = np.bincount(gap, np.isin(index[along], (0, length - 1)), len(chosen)) > 0
-        ends &= self._has_ends & (~stays | (series > length))
+        ends &= self._has_ends & (~stays | (series >= length))
         for axis in self._own_axes:
             shifts[axis] *= ~stays | ends
         shifts[along] = self._in_phase(shifts[along], self.sizes[chosen]) * ~ends

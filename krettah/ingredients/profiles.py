@@ -14,7 +14,7 @@ from krettah.ingredients.tryouts import Tryouts
 from pymanopt_tt.linalg import Array
 
 _STEPS = (3, 64)  # of a stretch; a longer one has too many covariances to learn
-_STRETCHES_PER_STEP = 8
+_FEWEST_STRETCHES = 16  # and as many as a stretch has steps
 _FEWEST_CYCLES = 8  # from which a series has a usual profile of its own
 _ROUNDS, _AVERAGED_FROM = 14, 8
 _LEAST_SPREAD = 1e-6  # of a series' own
@@ -45,7 +45,7 @@ class Profiles(Ingredient):
 
     def applies(self, task: Task) -> bool:
         steps = task.shape[task.axes.along]
-        enough = task.data.size >= _STRETCHES_PER_STEP * steps**2
+        enough = task.data.size // steps >= max(steps, _FEWEST_STRETCHES)
         return task.axes.timed and _STEPS[0] <= steps <= _STEPS[1] and enough
 
     def candidates(self, task: Task) -> Sequence[bool]:
@@ -61,7 +61,7 @@ class Profiles(Ingredient):
         groups = data if settings else _rows(data)[None]
         counts, mean, size = (x[:, None, None] for x in levels(groups.reshape(len(groups), -1).T))
         scaled, live = (groups - mean) / size, ~np.isnan(groups).all(axis=2, keepdims=True)
-        if np.count_nonzero(live) <= groups.shape[2]:
+        if np.count_nonzero(live) < _FEWEST_STRETCHES / 2:
             return {}
 
         def average(values: Array) -> Array:
