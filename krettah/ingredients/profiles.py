@@ -17,7 +17,7 @@ _STEPS = (3, 64)  # of a stretch; a longer one has too many covariances to learn
 _FEWEST_STRETCHES = 16  # and as many as a stretch has steps
 _FEWEST_CYCLES = 8  # from which a series has a usual profile of its own
 _ROUNDS, _AVERAGED_FROM = 14, 8
-_LEAST_SPREAD = 1e-6  # of a series' own
+_LEAST_SPREAD = 1e-6  # of the largest; also the unit of a series of zeros
 _FAR = 4.0  # times its usual deviation; a series that deviates so much has left its profile
 _ENTRY_WORK, _STEP_WORK = 1.5e-6, 6e-8  # for each entry, and for each gap and step
 
@@ -80,7 +80,8 @@ class Profiles(Ingredient):
         task.control.tick(self.work(task, settings))
         usual = np.sqrt(average(np.mean(deviations**2, axis=2, keepdims=True))) / spread
         profile = np.where(counts > 0, mean + size * profile, np.nan)
-        return model._asdict() | {"profile": profile, "spread": size * spread, "usual": usual}
+        spread = np.where(size * spread > np.finfo(float).tiny, size * spread, _LEAST_SPREAD)
+        return model._asdict() | {"profile": profile, "spread": spread, "usual": usual}
 
     def fill(self, task: Task, state: State) -> Values:
         """A record of other times has other steps, so it is learned anew, or has no value."""
