@@ -1,6 +1,6 @@
 """From several fills of a gap to one value and its distribution.
 
-Everything here is cross-fitted: the held-out gaps are dealt into hands, and each entry is
+Every value here is cross-fitted: the held-out gaps are dealt into hands, and each entry is
 scored by what was learned from the other hands. So no entry helps to choose its own estimate.
 """
 
@@ -122,16 +122,20 @@ def cross_fitted_mixture(
 
 def _spreads(
     evidence: Evidence, inputs: Array, errors: Array, count: int, parallel: Parallel
-) -> tuple[list[Spread], Array]:
-    """Return the spreads of ``count`` series' errors, and each entry's cross-fitted size."""
+) -> tuple[list[Spread], Array, Array]:
+    """Return the spreads of ``count`` series' errors, and two sizes for each entry.
+
+    The first is cross-fitted. It has learned from half of the gaps, so among few it is worse than
+    the spreads' mean will be on new ones, and would make intervals too wide. That mean has seen
+    the entry, and would make them too narrow. The second size lies midway.
+    """
     hands, series, strata = _deal(evidence, _SPREAD_HANDS), evidence.series, evidence.strata
     spreads = parallel(
         [partial(learn_spread, errors[r], series[r], strata[r], count, inputs[r]) for _, r in hands]
     )
-    size = np.empty(len(errors))
-    for (rows, _), spread in zip(hands, spreads, strict=True):
-        size[rows] = spread(series[rows], strata[rows], inputs[rows])
-    return spreads, size
+    sizes = np.array([spread(series, strata, inputs) for spread in spreads])
+    fresh = sizes.T[np.transpose([rows for rows, _ in hands])]
+    return spreads, fresh, np.sqrt(fresh * sizes.mean(axis=0))
 
 
 def learn_combiner(
@@ -145,7 +149,7 @@ def learn_combiner(
     mixture, fills, mixed = cross_fitted_mixture(evidence, weights, roles, parallel)
     inputs = _tree_inputs(fills, mixed, Features(evidence.values, evidence.traits))
     errors = evidence.truth - mixed
-    spreads, size = _spreads(evidence, inputs, errors, len(roles.sizes), parallel)
+    spreads, size, final = _spreads(evidence, inputs, errors, len(roles.sizes), parallel)
     corrections, step, corrected = [], np.zeros(2), errors.copy()
     enough = len(np.unique(evidence.gaps)) > _GAPS_FOR_CORRECTION
     if n_trees and enough and len(errors) >= _ROWS_FOR_CORRECTION:
@@ -163,8 +167,8 @@ def learn_combiner(
             own = _steps(errors, moves, pooled * others, evidence)
             corrected[rows] -= own[evidence.strata[rows] // DEPTH_CLASSES] * moves[rows]
         step = _steps(errors, moves, pooled, evidence)
-    quantiles = error_quantiles(corrected / size, weights)
-    drawn = (weights @ size**2) * np.average((corrected / size) ** 2, weights=weights)
+    quantiles = error_quantiles(corrected / final, weights)
+    drawn = (weights @ final**2) * np.average((corrected / final) ** 2, weights=weights)
     scale = float(np.clip(np.sqrt(weights @ corrected**2 / (drawn or 1)), _LEAST_DRAW_SCALE, 1))
     combiner = Combiner(
         mixture.table, corrections * bool(step.any()), step, spreads, quantiles, scale

@@ -25,7 +25,6 @@ from krettah.stacking.survey import Survey
 from krettah.stacking.validating import Validation
 from pymanopt_tt.linalg import Array
 
-_RUN = 3  # entries, in the mean gap
 _FEWEST_FOR_FLOOR = 100  # entries; fewer may all be positive by chance
 
 
@@ -92,9 +91,6 @@ def _combined(exploration: Exploration, validation: Validation, workers: Workers
     combiner, mixture, mixed, errors = learn_combiner(
         evidence, weights, roles, n_trees, workers.parallel
     )
-    if exploration.few_gaps and len(first.held) >= _RUN * first.fold.n_gaps:
-        # A fold's long gaps also take from each other's surroundings, which the real ones keep.
-        combiner = replace(combiner, quantiles=combiner.quantiles * (1 - first.hidden_share) ** 0.5)
     alone = errors_alone(mixture, evidence, weights, roles)
     validation.fits = weighted(validation.fits, mixture)
     stack = _stack(exploration, validation.fits)
