@@ -100,6 +100,7 @@ def test_the_loss_and_the_stopping_rule_are_the_papers(split):
 
 
 @pytest.mark.parametrize("profile", [DEFAULT, PAPER])
+@pytest.mark.slow
 def test_the_large_profiles_settings_are_accepted(profile):
     for dataset, small in ("ema", "village"), (profile.fmri[0], "blobs"):
         problem = catalog.load(small).sample(0.5, 0)

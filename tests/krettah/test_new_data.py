@@ -125,6 +125,7 @@ def days(frame):
     return (frame[first : first + 24] for first in range(0, len(frame), 24))
 
 
+@pytest.mark.slow
 def test_a_stream_of_days(model, reference, tmp_path):
     model = copy.copy(model)
     filled = pd.concat([model.partial_fit(day).transform(day) for day in days(FRAME[CUT:-24])])
@@ -135,6 +136,7 @@ def test_a_stream_of_days(model, reference, tmp_path):
     assert_array_equal(loaded.interval(FRAME[-24:]), model.interval(FRAME[-24:]))
 
 
+@pytest.mark.slow
 def test_a_stream_follows_drift_in_bounded_memory():
     """After the change each series follows another partner, so what was learned misleads."""
     rng = np.random.default_rng(0)

@@ -197,6 +197,7 @@ def test_a_long_period_is_found_to_the_step():
 
 
 @pytest.mark.parametrize("dropout", [False, True])
+@pytest.mark.slow
 def test_short_series_do_not_give_their_held_out_values_away(dropout):
     """Their levels, and which of them are alike, would. Lost ends are held out as ends."""
     rng, steps = np.random.default_rng(0), np.arange(6)

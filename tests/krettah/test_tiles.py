@@ -224,6 +224,7 @@ def test_clouds_show_which_axis_of_a_bare_array_is_time(sea, order):
     assert find_axes(data, None, np.random.default_rng(0)).time == order.index(0)
 
 
+@pytest.mark.slow
 def test_settings_that_fail_on_other_tiles_are_dropped():
     truth, data = cube((16, 30, 30))
     errors = [
