@@ -128,9 +128,7 @@ def run(options: Options) -> Rows:
                 "CPU µs per entry": figure(1e6 * runs[0].cpu / prod(shape), 2),
                 "Two workers' speed": figure(runs[0].seconds / runs[-1].seconds),
                 "The same, on the tiles alone": figure(runs[0].tiling / runs[-1].tiling),
-                "Peak GB, one worker and two": ", ".join(
-                    figure(each.peak / 1e9, 2) for each in runs
-                ),
+                "Peak GB, with two": figure(runs[-1].peak / 1e9),
             },
         )
 

@@ -1,6 +1,7 @@
 """The Dask cluster of a command, and following its tiles."""
 
 import ctypes
+import gc
 import logging
 import os
 import signal
@@ -29,9 +30,11 @@ _WORKER_SETTINGS = {
 }
 _SETTINGS = {
     "distributed.nanny.pre-spawn-environ": _WORKER_SETTINGS,
+    "distributed.scheduler.worker-saturation": 1.0,  # no panel is read before it is needed
     "distributed.worker.profile.enabled": False,  # with no dashboard, nobody reads it
     "distributed.admin.tick.interval": "500ms",
 }
+_MOST_ARENAS = -8  # glibc's M_ARENA_MAX
 _CONNECT_SECONDS = 10
 _REPORTS = 10  # lines of progress, where there is no terminal
 
@@ -66,8 +69,16 @@ def connected(arguments: Namespace) -> Iterator[Any]:
         yield client
 
 
-def release_memory() -> None:
-    """Give what this process has freed back to the system, where its C library keeps it."""
+@contextmanager
+def releasing_memory() -> Iterator[None]:
+    """Give what the block has freed back to the system, where the C library would keep it.
+
+    It gives back only from its main arena, so threads get no others.
+    """
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_MOST_ARENAS, 1)
+    yield
+    gc.collect()
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

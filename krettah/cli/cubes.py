@@ -142,12 +142,11 @@ def _tiled(
     folder: Path,
 ) -> tuple[Results, str]:
     notes.say("Learning on a sample of tiles.")
-    fit: Any = (
-        model.set_params(tiles=arguments.tiles).fit(array, domain=domain, checkpoint=folder)._tiled
-    )
+    with cluster.releasing_memory():
+        model.set_params(tiles=arguments.tiles).fit(array, domain=domain, checkpoint=folder)
+    fit: Any = model._tiled
     needed = 2 * array.dtype.itemsize * prod(fit.tiling.counts) * prod(fit.tiling.sides)
     check_room(folder / "tile", needed - sum(path.stat().st_size for path in folder.iterdir()))
-    cluster.release_memory()
     cluster.check_shared(client := connect(), folder)
     tiles = cluster.finished(
         client,
