@@ -58,8 +58,8 @@ class Contest:
     def reweigh(self) -> None:
         """Keep hard gaps and freak events, as untuned fits show them, from deciding everything."""
         task, best = self.task, dict[bool, Array]()
-        for search in self.searches.values():
-            for errors in map(np.nan_to_num, search.residuals()):
+        for search, own in self.residuals().items():
+            for errors in own:
                 best[search.tunes] = min(best.get(search.tunes, errors), errors, key=np.linalg.norm)
         if False in best:
             factors = np.min([balancing(each, task.gaps) for each in best.values()], axis=0)

@@ -1,11 +1,15 @@
 """The weights, and the trees that correct their mixture."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from krettah import Imputer
+from krettah.core.task import Tuning
+from krettah.ingredients.contest import Contest
 from krettah.ingredients.registry import REGISTRY
 from krettah.stacking import trees
 from tests.definitions import autoregression, rmse
@@ -66,3 +70,21 @@ def test_trees_are_as_good_if_scikit_learns_cannot_be_read(monkeypatch, loss):
     usual = error()
     monkeypatch.setattr(HistGradientBoostingRegressor, "predict", unreadable)
     assert usual != error() < 1.3 * usual < 0.5 * TARGET.std()
+
+
+def test_a_fill_without_a_value_does_not_count_as_exact_in_weighing_the_gaps():
+    def weights(rival):
+        searches = {
+            name: Mock(tunes=name == "first", residuals=Mock(return_value=[errors]))
+            for name, errors in (("first", first), ("rival", rival))
+        }
+        task = Tuning(None, None, held=None, weights=np.ones(100), gaps=gaps)
+        contest = Contest(task, (), 0, 0, 0, False, False, np.ones(1), searches)
+        contest.reweigh()
+        return contest.task.weights
+
+    gaps = np.append(np.arange(50), 50 + np.arange(50) // 10)
+    first = np.where(gaps < 50, 1.0, 10.0)
+    found = weights(np.where(gaps == 54, np.nan, first))
+    np.testing.assert_array_equal(found, weights(first))
+    assert found[-1] < 0.2 * found[0]
