@@ -12,8 +12,8 @@ from pymanopt_tt.linalg import Array
 LONGEST = 400  # steps; the work grows with the cube
 _ROUNDS, _HASTE = 30, 0.75  # at an exponent of a half, each round is sure to gain
 _SPARE = 8  # readings, beyond one for each fixed term
-# Monthly totals depend on how many of each weekday a month has, which gives two waves (Cleveland
-# and Devlin, 1980). These are their cycles per month.
+# Monthly totals depend on how many of each weekday a month has, which gives two waves.
+# These are their cycles per month.
 _MONTHS, _WEEKDAY_WAVES = 12, (0.348125, 0.432)
 _ROUND_WORK = 1.5e-4, 1.5e-10  # for the calls, and for each step cubed
 

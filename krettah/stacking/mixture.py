@@ -162,13 +162,10 @@ def _protect(
     keys, gap = np.unique(evidence.gaps.astype(np.int64) * count + series, return_inverse=True)
     by_gap, owner = np.bincount(gap, excess), keys % count
     noise = np.sqrt(np.bincount(owner, by_gap**2, count))
-    losing = np.bincount(owner, by_gap, count) > clearly * noise
+    total, entries = np.bincount(owner, by_gap, count), np.bincount(series, minlength=count)
     # Among a few errors, any fill may be far the best by chance.
-    entries, least = (
-        np.bincount(series, minlength=count),
-        np.bincount(series, weights * rival**2, count),
-    )
-    losing &= np.bincount(owner, by_gap, count) > np.expm1(_CHANCE / entries.clip(1) ** 2) * least
+    luck = np.expm1(_CHANCE / entries.clip(1) ** 2) * np.bincount(series, weights * rival**2, count)
+    losing = (total > clearly * noise) & (total > luck)
     cells = series * STRATA + evidence.strata
     lost, rivals = (
         np.bincount(cells, x, count * STRATA).reshape(count, -1)
